@@ -1,0 +1,170 @@
+// Package config reads HCL into settings, policies and diagnostics.
+// It opens no socket and knows nothing of packets.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/policy"
+)
+
+// Config is a whole, checked configuration with every default filled in. It is not changed once in use.
+type Config struct {
+	MemoryLimit  int64 // bytes
+	DrainTimeout time.Duration
+	WillsOnDrain bool
+	Log          Log
+	Admin        *Admin   // nil: no admin port
+	Cluster      *Cluster // nil: limits are this process's own
+	Listeners    []Listener
+	Upstreams    []Upstream
+	Quotas       []Quota
+	Policies     policy.Set
+}
+
+// Log is the log block.
+type Log struct {
+	Level  string // trace, debug, info, warn or error
+	Format string // text or json
+}
+
+// Admin is the admin block.
+type Admin struct {
+	Address string
+	Token   string
+}
+
+// Cluster is the cluster block.
+type Cluster struct {
+	// Redis is a redis:// or rediss:// URL, which may hold a password. With a master_name
+	// parameter it names Sentinels.
+	Redis  string
+	Prefix string
+	CAFile string // roots for rediss://; empty: the system's
+}
+
+// Listener is a listener block.
+type Listener struct {
+	Name           string
+	Address        string
+	Upstream       string
+	ConnectTimeout time.Duration
+	TLS            *ListenerTLS
+	WebSocket      *WebSocket
+	ProxyProtocol  *ProxyProtocol
+}
+
+// ListenerTLS is a listener's tls block. With ClientCAFile a client must show a certificate.
+type ListenerTLS struct {
+	CertFile     string
+	KeyFile      string
+	ClientCAFile string
+}
+
+// WebSocket is a listener's websocket block.
+type WebSocket struct {
+	Path    string
+	Origins []string
+}
+
+// ProxyProtocol is a listener's proxy_protocol block.
+type ProxyProtocol struct {
+	Trusted []netip.Prefix
+}
+
+// Protocol is the newest MQTT version that an upstream speaks.
+type Protocol string
+
+// The protocols.
+const (
+	ProtocolAuto Protocol = "auto"
+	Protocol31   Protocol = "3.1"
+	Protocol311  Protocol = "3.1.1"
+	Protocol5    Protocol = "5"
+)
+
+// Properties says what becomes of message properties on a 3.x upstream.
+type Properties string
+
+// The treatments of message properties.
+const (
+	PropertiesDrop     Properties = "drop"
+	PropertiesReject   Properties = "reject"
+	PropertiesEnvelope Properties = "envelope"
+)
+
+// Sessions says who keeps track of session expiry on a 3.x upstream.
+type Sessions string
+
+// The keepers of sessions.
+const (
+	SessionsBroker Sessions = "broker"
+	SessionsLocal  Sessions = "local"
+	SessionsShared Sessions = "shared"
+)
+
+// Balance says how one of an upstream's addresses is chosen.
+type Balance string
+
+// The ways to choose an address.
+const (
+	BalanceHash     Balance = "hash"
+	BalanceFailover Balance = "failover"
+)
+
+// Upstream is an upstream block. A zero rate or MaxConnections is no limit.
+type Upstream struct {
+	Name                string
+	Addresses           []string // host:port
+	Balance             Balance
+	TLS                 *UpstreamTLS
+	SendProxyProtocol   bool
+	Protocol            Protocol
+	MaximumQoS          int
+	AckTimeout          time.Duration // zero is never
+	Properties          Properties
+	Sessions            Sessions
+	SharedSubscriptions bool
+	MaxInflight         int
+	Adaptive            *Adaptive
+	Rates               policy.Rates
+	ConnectsPerSecond   float64
+	ConnectBurst        int // zero is one second's worth
+	ConnectWait         time.Duration
+	MaxConnections      int
+}
+
+// UpstreamTLS is an upstream's tls block.
+type UpstreamTLS struct {
+	CAFile             string
+	CertFile           string
+	KeyFile            string
+	ServerName         string
+	InsecureSkipVerify bool
+}
+
+// Adaptive is an upstream's adaptive block.
+type Adaptive struct {
+	TargetLatency time.Duration
+	MinInflight   int
+}
+
+// QuotaKey says which connections share a quota.
+type QuotaKey string
+
+// The keys of a quota.
+const (
+	KeyUsername QuotaKey = "username"
+	KeySource   QuotaKey = "source"
+	KeyCert     QuotaKey = "cert"
+	KeyPolicy   QuotaKey = "policy"
+)
+
+// Quota is a quota block. A zero MaxConnections is no limit.
+type Quota struct {
+	Name           string
+	Key            QuotaKey
+	Rates          policy.Rates
+	MaxConnections int
+}

@@ -1,0 +1,107 @@
+// Package policy holds resolved limits and decides which client gets which.
+// It knows nothing of configuration files, packets or sockets.
+package policy
+
+import "time"
+
+// Mode says whether a policy's limits bind or are only counted.
+type Mode string
+
+// The modes.
+const (
+	Enforce Mode = "enforce"
+	Observe Mode = "observe"
+)
+
+// Overrun is the answer to an MQTT 5 client that exceeds its Receive Maximum.
+type Overrun string
+
+// The answers to an overrun.
+const (
+	OverrunHold       Overrun = "hold"
+	OverrunDisconnect Overrun = "disconnect"
+)
+
+// Violation is the answer to a PUBLISH or will above the Maximum QoS.
+type Violation string
+
+// The answers to a QoS violation.
+const (
+	// ViolationByVersion disconnects an MQTT 5 client and downgrades for a 3.x one.
+	ViolationByVersion  Violation = ""
+	ViolationDisconnect Violation = "disconnect"
+	ViolationReject     Violation = "reject"
+	ViolationDowngrade  Violation = "downgrade"
+)
+
+// QoS0 says what a QoS 0 message does while others are held.
+type QoS0 string
+
+// The QoS 0 modes.
+const (
+	QoS0Pause QoS0 = "pause"
+	QoS0Pass  QoS0 = "pass"
+	QoS0Drop  QoS0 = "drop"
+)
+
+// Retransmissions says what becomes of a resend on a live connection.
+type Retransmissions string
+
+// The treatments of a retransmission.
+const (
+	RetransmissionsStrip Retransmissions = "strip"
+	RetransmissionsPass  Retransmissions = "pass"
+)
+
+// Rates are token buckets. A zero rate is no limit, and a zero Burst is one second's worth.
+type Rates struct {
+	MessagesPerSecond float64
+	Burst             int
+	BytesPerSecond    int64
+}
+
+// Direction limits the messages that travel one way on one connection.
+type Direction struct {
+	Window          int
+	Buffer          int // bytes
+	QoS0            QoS0
+	Retransmissions Retransmissions
+	Rates           Rates
+	// AckTimeout is used towards the client only: the broker's belongs to its upstream. Zero is never.
+	AckTimeout time.Duration
+}
+
+// Policy is a complete set of limits, with nothing left to inherit. It is not changed once in use.
+type Policy struct {
+	Name           string
+	Match          Match
+	Mode           Mode
+	ReceiveMaximum int
+	MaximumQoS     int
+	OnOverrun      Overrun
+	OnQoSViolation Violation
+	MaxPacketSize  int           // bytes
+	MaxKeepAlive   time.Duration // zero is no cap
+	Weight         int           // turns at the shared window
+	Quota          string        // a quota's name, or empty
+	ToBroker       Direction
+	ToClient       Direction
+}
+
+// Default returns the policy that applies where nothing is configured.
+func Default() Policy {
+	toBroker := Direction{Window: 16, Buffer: 256 << 10, QoS0: QoS0Pause, Retransmissions: RetransmissionsStrip}
+	toClient := toBroker
+	toClient.Window = 64
+	return Policy{
+		Name:           "default",
+		Mode:           Enforce,
+		ReceiveMaximum: 64,
+		MaximumQoS:     2,
+		OnOverrun:      OverrunHold,
+		MaxPacketSize:  16 << 20,
+		Weight:         1,
+		ToBroker:       toBroker,
+		ToClient:       toClient,
+	}
+}

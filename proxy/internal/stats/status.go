@@ -1,0 +1,79 @@
+package stats
+
+import "time"
+
+// Status is the state of the process as a whole.
+type Status struct {
+	Version        string
+	Started        time.Time
+	Draining       bool
+	Sockets        int // client connections in any state
+	MemoryUsed     int64
+	MemoryLimit    int64
+	Reloads        int64
+	ReloadFailures int64
+	ConfigStale    bool // the last reload failed
+	AcceptErrors   int64
+	LogSuppressed  int64 // lines left out by the log's rate limit
+	Addresses      []Address
+	Limits         []SharedLimit
+	Cluster        *Cluster // nil without a cluster block
+}
+
+// Address is one broker address.
+type Address struct {
+	Upstream     string
+	Address      string
+	Healthy      bool
+	Protocol     string // as configured or detected; "auto" while unknown
+	DialFailures int64
+}
+
+// SharedLimit is one limit that spans connections. A quota's figures are summed over its keys.
+type SharedLimit struct {
+	Kind       string // "upstream" or "quota"
+	Name       string // the block's
+	Address    string // for max_inflight, which is per address
+	Setting    string // max_inflight, messages_per_second, bytes_per_second, connects_per_second or max_connections
+	Configured float64
+	Current    float64 // after adaptation, and this replica's share
+	InUse      float64
+	Waiting    int // connections
+}
+
+// Cluster is this replica's view of the fleet.
+type Cluster struct {
+	Reachable bool
+	Replicas  int
+	Errors    int64
+}
+
+// Connection is one client at one moment. ClientID and Username are the client's own text, unescaped.
+type Connection struct {
+	ClientID       string
+	Username       string
+	Source         string
+	Listener       string
+	Upstream       string
+	Address        string
+	Policy         string
+	State          string // opening, open, flushing, will_delay or closing
+	ClientProtocol string
+	BrokerProtocol string
+	Since          time.Time
+	// Flows is indexed by the receiving side: 0 is to_client and 1 is to_broker.
+	Flows [2]ConnectionFlow
+}
+
+// ConnectionFlow is one direction of a Connection.
+type ConnectionFlow struct {
+	Window    int
+	InFlight  int
+	Held      int
+	HeldBytes int
+	HeldBy    Limit
+	Paused    bool // the sender is not being read
+	Messages  int64
+	PerSecond float64 // messages, over the last second or two
+	Stripped  int64
+}
