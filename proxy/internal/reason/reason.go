@@ -35,6 +35,7 @@ const (
 	QuotaConnections
 	ConnectRate
 	StillFlushing
+	TakenOver
 	Drain
 	InternalError
 	// Count is one more than the last reason.
@@ -73,6 +74,7 @@ var table = [Count]struct {
 	QuotaConnections:       {"quota_connections", 0x97},
 	ConnectRate:            {"connect_rate", 0x9F},
 	StillFlushing:          {"still_flushing", 0x89},
+	TakenOver:              {"taken_over", 0x8E},
 	Drain:                  {"drain", 0x8B},
 	InternalError:          {"internal_error", 0x80},
 }
@@ -84,5 +86,5 @@ func (r Reason) Code() byte { return table[r].code }
 
 // Routine reports whether the close needs no operator's attention.
 func (r Reason) Routine() bool {
-	return r == ClientDisconnected || r == ClientClosed || r == Drain
+	return r == ClientDisconnected || r == ClientClosed || r == TakenOver || r == Drain
 }
