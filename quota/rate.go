@@ -1,0 +1,89 @@
+package quota
+
+import (
+	"math"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// Rate is a bucket of messages and a bucket of bytes, which a message takes from together.
+// The zero value limits nothing. It is not safe for concurrent use.
+type Rate struct {
+	messages, bytes *rate.Limiter
+	latest          time.Time
+}
+
+// NewRate returns full buckets. A zero rate is no limit, and a zero burst is one second's worth.
+func NewRate(messages float64, burst int, bytes int64) *Rate {
+	r := new(Rate)
+	r.Set(time.Time{}, messages, burst, bytes)
+	return r
+}
+
+// Set changes the rates. What the buckets hold, or owe, stays.
+func (r *Rate) Set(now time.Time, messages float64, burst int, bytes int64) {
+	now = r.advance(now)
+	r.messages, r.bytes = tune(r.messages, now, messages, burst), tune(r.bytes, now, float64(bytes), 0)
+}
+
+func tune(l *rate.Limiter, now time.Time, perSecond float64, burst int) *rate.Limiter {
+	if burst == 0 {
+		burst = int(min(math.Ceil(perSecond), math.MaxInt32))
+	}
+	switch {
+	case perSecond == 0:
+		return nil
+	case l == nil:
+		return rate.NewLimiter(rate.Limit(perSecond), burst)
+	}
+	l.SetLimitAt(now, rate.Limit(perSecond))
+	l.SetBurstAt(now, burst)
+	return l
+}
+
+// advance never goes back, as a limiter would then pay out the same stretch of time twice.
+func (r *Rate) advance(now time.Time) time.Time {
+	if now.After(r.latest) {
+		r.latest = now
+	}
+	return r.latest
+}
+
+// Wait returns how long a message must wait, or 0. One larger than the bucket waits for a full bucket.
+func (r *Rate) Wait(now time.Time, size int) time.Duration {
+	now = r.advance(now)
+	return max(wait(r.messages, now, 1), wait(r.bytes, now, size))
+}
+
+// Full reports whether the buckets are as they were when new.
+func (r *Rate) Full(now time.Time) bool {
+	now = r.advance(now)
+	return wait(r.messages, now, math.MaxInt) == 0 && wait(r.bytes, now, math.MaxInt) == 0
+}
+
+func wait(l *rate.Limiter, now time.Time, n int) time.Duration {
+	if l == nil {
+		return 0
+	}
+	missing := max(float64(min(n, l.Burst()))-l.TokensAt(now), 0)
+	return time.Duration(math.Ceil(min(missing/float64(l.Limit()), time.Hour.Seconds()) * float64(time.Second)))
+}
+
+// Take charges a message, into debt if need be.
+func (r *Rate) Take(now time.Time, size int) {
+	now = r.advance(now)
+	take(r.messages, now, 1)
+	take(r.bytes, now, size)
+}
+
+func take(l *rate.Limiter, now time.Time, n int) {
+	if l == nil {
+		return
+	}
+	if burst := l.Burst(); n > burst { // a limiter lends no more than its burst
+		l.SetBurstAt(now, n)
+		defer l.SetBurstAt(now, burst)
+	}
+	l.ReserveN(now, n)
+}
