@@ -21,6 +21,8 @@ type Config struct {
 	Upstreams    []Upstream
 	Quotas       []Quota
 	Policies     policy.Set
+
+	origins map[string]map[string]string // by policy and setting: where it was given
 }
 
 // Log is the log block.

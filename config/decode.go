@@ -1,0 +1,191 @@
+package config
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"hash"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/hashicorp/hcl/v2"
+	"github.com/hashicorp/hcl/v2/hclsyntax"
+	"github.com/zclconf/go-cty/cty"
+	"github.com/zclconf/go-cty/cty/convert"
+	"github.com/zclconf/go-cty/cty/function"
+	"golang.org/x/text/unicode/norm"
+)
+
+// loader is one load. It goes on after an error, so as to report them all.
+type loader struct {
+	texts      map[string]string
+	found      hcl.Diagnostics
+	digest     hash.Hash
+	referenced []string
+}
+
+func newLoader() *loader { return &loader{texts: map[string]string{}, digest: sha256.New()} }
+
+// setting is an attribute, and the variable that it fills. Every value is read from text,
+// so that it does not matter whether it was quoted or came from the environment.
+type setting struct {
+	name string
+	list bool               // set is called for each entry
+	set  func(string) error // its error is a sentence without the full stop
+	show func() string
+}
+
+// section is a decoded block.
+type section struct {
+	at     *hcl.Range
+	given  hcl.Attributes
+	blocks map[string]hcl.Blocks
+}
+
+// where returns an attribute's place or, if it was left out, the block's.
+func (s section) where(name string) *hcl.Range {
+	if a := s.given[name]; a != nil {
+		return &a.Range
+	}
+	return s.at
+}
+
+func (s section) has(name string) bool { return s.given[name] != nil }
+
+// decode fills settings from a block. Of the nested blocks, those written as "type NAME" have a name and may repeat.
+func (l *loader) decode(b *hcl.Block, settings []setting, nested ...string) section {
+	var schema hcl.BodySchema
+	for _, s := range settings {
+		schema.Attributes = append(schema.Attributes, hcl.AttributeSchema{Name: s.name})
+	}
+	for _, kind := range nested {
+		words := strings.Fields(strings.ToLower(kind))
+		schema.Blocks = append(schema.Blocks, hcl.BlockHeaderSchema{Type: words[0], LabelNames: words[1:]})
+	}
+	content, problems := b.Body.Content(&schema)
+	for _, p := range problems {
+		if p.Summary == "Unsupported argument" && !strings.Contains(p.Detail, "Did you mean") {
+			p.Detail += " The settings here are " + settingNames(settings) + "."
+		}
+	}
+	l.found = append(l.found, problems...)
+	for _, s := range settings {
+		if a := content.Attributes[s.name]; a != nil {
+			l.fill(s, a)
+		}
+	}
+	sec := section{given: content.Attributes, blocks: map[string]hcl.Blocks{}}
+	if b.Type != "" {
+		sec.at = &b.DefRange
+	}
+	for _, inner := range l.distinct(content.Blocks) {
+		sec.blocks[inner.Type] = append(sec.blocks[inner.Type], inner)
+	}
+	return sec
+}
+
+func settingNames(settings []setting) string {
+	names := make([]string, len(settings))
+	for i, s := range settings {
+		names[i] = s.name
+	}
+	return strings.Join(names, ", ")
+}
+
+// distinct reports, and leaves out, blocks that repeat an earlier one or have an unusable name.
+func (l *loader) distinct(blocks hcl.Blocks) (kept hcl.Blocks) {
+	first := map[string]*hcl.Block{}
+	for _, b := range blocks {
+		title := b.Type + " block"
+		if len(b.Labels) > 0 {
+			b.Labels[0] = norm.NFC.String(strings.TrimSpace(b.Labels[0])) // as HCL does with the strings that refer to it
+			if title = fmt.Sprintf("%s %q", b.Type, b.Labels[0]); b.Labels[0] == "" || strings.ContainsFunc(b.Labels[0], unicode.IsControl) {
+				l.fail(&b.DefRange, "Invalid name", "A name is not empty, and has no control characters.")
+				continue
+			}
+		}
+		if earlier := first[title]; earlier != nil {
+			l.fail(&b.DefRange, "Repeated "+title, "There is one already at %s. Merge the two, or remove or rename one.", place(&earlier.DefRange))
+			continue
+		}
+		first[title], kept = b, append(kept, b)
+	}
+	return kept
+}
+
+func place(r *hcl.Range) string { return fmt.Sprintf("%s:%d", r.Filename, r.Start.Line) }
+
+func (l *loader) fill(s setting, a *hcl.Attribute) {
+	at, summary := a.Expr.Range().Ptr(), "Invalid "+s.name
+	if _, bare := a.Expr.(*hclsyntax.ScopeTraversalExpr); bare {
+		l.fail(at, "Value without quotes", `Text goes in straight double quotes: %s = "…".`, s.name)
+		return
+	}
+	value, problems := a.Expr.Value(&hcl.EvalContext{
+		Variables: map[string]cty.Value{}, Functions: map[string]function.Function{"env": envFunction()},
+	})
+	if l.found = append(l.found, problems...); problems.HasErrors() {
+		return
+	}
+	values := []cty.Value{value}
+	if s.list && !value.IsNull() && (value.Type().IsTupleType() || value.Type().IsListType()) {
+		values = value.AsValueSlice()
+	}
+	for _, v := range values {
+		text, err := convert.Convert(v, cty.String)
+		if err != nil || text.IsNull() || !text.IsKnown() {
+			l.fail(at, summary, "It takes text or a number here, not a list, an object or null.")
+		} else if err := s.set(text.AsString()); err != nil {
+			l.fail(at, summary, "%s.", strings.TrimSuffix(err.Error(), "."))
+		}
+	}
+}
+
+func envFunction() function.Function {
+	return function.New(&function.Spec{
+		Params:   []function.Parameter{{Name: "name", Type: cty.String}},
+		VarParam: &function.Parameter{Name: "fallback", Type: cty.String},
+		Type:     function.StaticReturnType(cty.String),
+		Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
+			name := args[0].AsString()
+			switch value, set := os.LookupEnv(name); {
+			case len(args) > 2:
+				return cty.NilVal, function.NewArgErrorf(2, "env takes a name and one fallback")
+			case value != "", set && len(args) == 1:
+				return cty.StringVal(value), nil
+			case len(args) == 2:
+				return args[1], nil
+			}
+			return cty.NilVal, fmt.Errorf("%s is not set: set it, or write env(%q, \"fallback\")", name, name)
+		},
+	})
+}
+
+// file is a setting that names a file, relative to the one that it stands in. The file is watched.
+func (l *loader) file(b *hcl.Block, name string, to *string) setting {
+	return setting{name: name, set: func(s string) error {
+		if *to = strings.TrimSpace(s); *to == "" {
+			return nil
+		}
+		if !filepath.IsAbs(*to) {
+			*to = filepath.Join(filepath.Dir(b.DefRange.Filename), *to)
+		}
+		l.referenced = append(l.referenced, *to)
+		_, err := readInto(l.digest, *to)
+		return err
+	}}
+}
+
+// refers checks that a name is that of a block.
+func (l *loader) refers(at *hcl.Range, kind, name string, blocks hcl.Blocks) {
+	names := map[string]bool{}
+	for _, b := range blocks {
+		names[b.Labels[0]] = true
+	}
+	if !names[name] {
+		l.fail(at, fmt.Sprintf("No %s is named %q", kind, name), "%s", choices(name, slices.Sorted(maps.Keys(names))))
+	}
+}

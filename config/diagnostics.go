@@ -1,0 +1,119 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/agext/levenshtein"
+	"github.com/hashicorp/hcl/v2"
+)
+
+// Diagnostic is one thing that is wrong, or looks wrong.
+type Diagnostic struct {
+	Warning      bool
+	File         string // empty for the configuration as a whole
+	Line, Column int
+	Summary      string
+	Detail       string
+	Text         string // the line, with any secret left out
+}
+
+func (d Diagnostic) String() string {
+	s := "error: "
+	if d.Warning {
+		s = "warning: "
+	}
+	if s += d.Summary; d.File != "" {
+		s = fmt.Sprintf("%s:%d:%d: %s\n%6d | %s", d.File, d.Line, d.Column, s, d.Line, d.Text)
+	}
+	return s + "\n  " + d.Detail
+}
+
+// Diagnostics is everything that a load found, in file order.
+type Diagnostics []Diagnostic
+
+// HasErrors reports whether any is more than a warning.
+func (ds Diagnostics) HasErrors() bool {
+	return slices.ContainsFunc(ds, func(d Diagnostic) bool { return !d.Warning })
+}
+
+func (ds Diagnostics) Error() string {
+	all := make([]string, len(ds))
+	for i, d := range ds {
+		all[i] = d.String()
+	}
+	return strings.Join(all, "\n")
+}
+
+func (l *loader) fail(at *hcl.Range, summary, format string, args ...any) {
+	l.found = append(l.found, &hcl.Diagnostic{Severity: hcl.DiagError, Subject: at, Summary: summary, Detail: fmt.Sprintf(format, args...)})
+}
+
+func (l *loader) warn(at *hcl.Range, summary, format string, args ...any) {
+	l.fail(at, summary, format, args...)
+	l.found[len(l.found)-1].Severity = hcl.DiagWarning
+}
+
+func (l *loader) diagnostics() (all Diagnostics) {
+	for _, found := range l.found {
+		d := Diagnostic{Warning: found.Severity == hcl.DiagWarning, Summary: found.Summary, Detail: found.Detail}
+		if at := found.Subject; at != nil {
+			d.File, d.Line, d.Column = at.Filename, at.Start.Line, at.Start.Column
+			var secret bool
+			if d.Text, secret = quoteLine(l.texts[at.Filename], d.Line); secret && quotesValue.MatchString(d.Summary) {
+				d.Detail = "Put the value in straight double quotes, and write \\\\ for \\, \\\" for \" and $${ for ${."
+			}
+		}
+		all = append(all, d)
+	}
+	slices.SortStableFunc(all, func(a, b Diagnostic) int { return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line)) })
+	return all
+}
+
+var (
+	secretBlock = regexp.MustCompile(`^\s*(admin|cluster)\b`)
+	secretLine  = regexp.MustCompile(`(?i)token|redis|password|://.*@`)
+	openLine    = regexp.MustCompile(`^\s*(address|prefix|ca_file)\b`)
+	lineStart   = regexp.MustCompile(`^[\s\w{}]*?(=|\w\s|$)`)
+	// quotesValue matches HCL's errors whose detail repeats a part of the value.
+	quotesValue = regexp.MustCompile(`^(Unknown variable|Invalid escape|Call to unknown)`)
+)
+
+// quoteLine returns a line as it may be shown, and whether its value had to be left out.
+func quoteLine(text string, number int) (line string, secret bool) {
+	lines := strings.Split(text, "\n")
+	for _, line = range lines[:min(number, len(lines))] {
+		secret = secretBlock.MatchString(line) || secret && strings.TrimSpace(line) != "}"
+	}
+	secret = secret && !openLine.MatchString(line) || secretLine.MatchString(line)
+	if start := lineStart.FindString(line); secret && start != line {
+		line = start + " (not shown)"
+	}
+	return strings.Map(func(r rune) rune {
+		if r != '\t' && unicode.IsControl(r) {
+			return unicode.ReplacementChar
+		}
+		return r
+	}, line), secret
+}
+
+// choices lists what would do, and points to the likeliest.
+func choices(given string, names []string) string {
+	if len(names) == 0 {
+		return "There is none."
+	}
+	quoted := make([]string, len(names))
+	for i, name := range names {
+		quoted[i] = fmt.Sprintf("%q", name)
+	}
+	list := "It is one of " + strings.Join(quoted, ", ") + "."
+	distance := func(name string) int { return levenshtein.Distance(strings.ToLower(given), strings.ToLower(name), nil) }
+	if best := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) }); distance(best) <= min(2, len(best)/2) {
+		return fmt.Sprintf("Did you mean %q? %s", best, list)
+	}
+	return list
+}

@@ -1,0 +1,30 @@
+package config
+
+import (
+	"io/fs"
+	"os"
+	"path"
+	"strconv"
+	"strings"
+)
+
+// fitMemory lowers a memory limit to half of what the process's control group allows.
+func fitMemory(limit int64) int64 { return fitMemoryIn(os.DirFS("/"), limit) }
+
+func fitMemoryIn(root fs.FS, limit int64) int64 {
+	files := []string{"sys/fs/cgroup/memory.max", "sys/fs/cgroup/memory/memory.limit_in_bytes"}
+	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // there is none outside Linux
+	for line := range strings.Lines(string(groups)) {
+		group, unified := strings.CutPrefix(strings.TrimSpace(line), "0::/")
+		for ; unified && group != "" && group != "."; group = path.Dir(group) {
+			files = append(files, "sys/fs/cgroup/"+group+"/memory.max")
+		}
+	}
+	for _, file := range files {
+		text, _ := fs.ReadFile(root, file)
+		if n, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil && n > 0 {
+			limit = min(limit, n/2)
+		}
+	}
+	return limit
+}

@@ -1,0 +1,94 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/hcl/v2"
+)
+
+func defaultUpstream(name string) Upstream {
+	return Upstream{
+		Name: name, Balance: BalanceHash, Protocol: ProtocolAuto, MaximumQoS: 2, AckTimeout: time.Minute,
+		Properties: PropertiesDrop, Sessions: SessionsBroker, MaxInflight: 1024, ConnectWait: 20 * time.Second,
+	}
+}
+
+func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
+	u, before := defaultUpstream(b.Labels[0]), len(l.found)
+	var addresses []string
+	s := l.decode(b, append([]setting{
+		listOf("addresses", &addresses, verbatim),
+		keyword("balance", &u.Balance, "hash", "failover"),
+		flag("send_proxy_protocol", &u.SendProxyProtocol),
+		keyword("protocol", &u.Protocol, "auto", "3.1", "3.1.1", "5"),
+		integer("maximum_qos", &u.MaximumQoS, 0, 2),
+		duration("ack_timeout", &u.AckTimeout, 0, longest),
+		keyword("properties", &u.Properties, "drop", "reject", "envelope"),
+		keyword("sessions", &u.Sessions, "broker", "local", "shared"),
+		flag("shared_subscriptions", &u.SharedSubscriptions),
+		integer("max_inflight", &u.MaxInflight, 1, maxCount),
+		perSecond("connects_per_second", &u.ConnectsPerSecond),
+		integer("connect_burst", &u.ConnectBurst, 1, maxCount),
+		duration("connect_wait", &u.ConnectWait, 0, longest),
+		integer("max_connections", &u.MaxConnections, 0, maxCount),
+	}, rateSettings(&u.Rates)...), "tls", "adaptive")
+	if len(addresses) == 0 && len(l.found) == before {
+		l.fail(s.where("addresses"), "Missing addresses", `Name the broker: addresses = ["HOST:1883"].`)
+	}
+	l.checkRates(s, &u.Rates)
+	l.needsRate(s, "connect_burst", "connects_per_second", u.ConnectsPerSecond)
+	for _, b := range s.blocks["tls"] {
+		u.TLS = l.upstreamTLS(b)
+	}
+	for _, b := range s.blocks["adaptive"] {
+		u.Adaptive = &Adaptive{TargetLatency: 50 * time.Millisecond, MinInflight: min(4, u.MaxInflight)}
+		l.decode(b, []setting{
+			duration("target_latency", &u.Adaptive.TargetLatency, time.Microsecond, longest),
+			integer("min_inflight", &u.Adaptive.MinInflight, 1, u.MaxInflight),
+		})
+	}
+	if err := u.setAddresses(addresses); err != nil {
+		l.fail(s.where("addresses"), "Invalid addresses", "%v.", err)
+	}
+	switch {
+	case u.Sessions == SessionsShared && !clustered:
+		l.fail(s.where("sessions"), "Shared sessions without a cluster", `Add cluster { redis = "redis://…" }, or for one sluice use "local".`)
+	case u.Sessions == SessionsLocal && clustered:
+		l.fail(s.where("sessions"), "Local sessions in a cluster", `One replica would wipe a session that was resumed on another. Use "shared".`)
+	}
+	return u
+}
+
+func (u *Upstream) setAddresses(given []string) error {
+	hasTLS, secured := u.TLS != nil, 0
+	for _, s := range given {
+		address, secure, err := brokerAddress(s, hasTLS)
+		if err != nil {
+			return err
+		}
+		if slices.Contains(u.Addresses, address) {
+			return fmt.Errorf("%s is there twice", address)
+		}
+		if u.Addresses = append(u.Addresses, address); secure {
+			secured++
+		}
+	}
+	if secured > 0 && !hasTLS {
+		if u.TLS = new(UpstreamTLS); secured < len(given) {
+			return fmt.Errorf("only %d of %d ask for TLS, and an upstream uses it for all or none", secured, len(given))
+		}
+	}
+	return nil
+}
+
+func (l *loader) upstreamTLS(b *hcl.Block) *UpstreamTLS {
+	t, before := new(UpstreamTLS), len(l.found)
+	l.decode(b, []setting{
+		l.file(b, "ca_file", &t.CAFile), l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile),
+		text("server_name", &t.ServerName), flag("insecure_skip_verify", &t.InsecureSkipVerify),
+	})
+	l.checkCertificates(b, before, false, t.CertFile, t.KeyFile, t.CAFile)
+	return t
+}
