@@ -1,0 +1,37 @@
+// Package ledger remembers when MQTT 5 sessions on a 3.x broker end, and their subscription options.
+// It decides nothing: a session of which there is no record is kept.
+package ledger
+
+import (
+	"context"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+)
+
+// Record is what is remembered of a session.
+type Record struct {
+	End           time.Time // zero while it is connected, or never ends
+	Interval      uint32    // seconds; zero for a session that sluice does not time
+	Subscriptions []bridge.Subscription
+}
+
+// blank reports whether the record says no more than its absence would.
+func (r *Record) blank() bool { return r.End.IsZero() && len(r.Subscriptions) == 0 }
+
+func (r *Record) size() int {
+	n := 256
+	for _, s := range r.Subscriptions {
+		n += 32 + len(s.Filter)
+	}
+	return n
+}
+
+// Ledger is a table of records. Only Load may wait.
+type Ledger interface {
+	Load(ctx context.Context, upstream, clientID string) (Record, bool)
+	// Open writes the record of a connection that the broker has just accepted. The ticket is never zero.
+	Open(upstream, clientID string, r Record) (ticket uint64)
+	// Update writes it again, unless a newer connection has opened it since.
+	Update(upstream, clientID string, ticket uint64, r Record)
+}

@@ -1,0 +1,189 @@
+package shield
+
+import (
+	"container/list"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/quota"
+)
+
+const (
+	// trickle is the part of a rate that a replica keeps whatever its lease, as a rate of zero would be no limit.
+	trickle = 0.001
+	// meterTime is the least time over which a rate's use is measured.
+	meterTime = 400 * time.Millisecond
+)
+
+// bucket is a rate that many connections share. They are served a message each, in their order of arrival, by one timer.
+type bucket struct {
+	fleet   *fleet
+	limited atomic.Bool
+
+	mu       sync.Mutex
+	portions [2]portion // messages and bytes
+	burst    int
+	rate     quota.Rate
+	line     list.List // of *ticket
+	timer    *time.Timer
+	waited   bool // since the last round of leases
+
+	since      time.Duration
+	used, pace [2]float64 // counted since then, and a second before then
+}
+
+// ticket is one message's place in line. The bucket's lock guards it.
+type ticket struct {
+	wake  func()
+	size  int
+	place *list.Element
+	paid  bool
+}
+
+func newBucket(f *fleet, owner, setting string) *bucket {
+	return &bucket{fleet: f, portions: [2]portion{{owner: owner, setting: setting}, {owner: owner, setting: "bytes_per_second"}}}
+}
+
+func (b *bucket) configure(r policy.Rates) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for i, limit := range [2]float64{r.MessagesPerSecond, float64(r.BytesPerSecond)} {
+		if b.portions[i].configure(b.fleet, limit, false) {
+			b.fleet.hurry(b)
+		}
+	}
+	b.burst = r.Burst
+	b.limited.Store(r != policy.Rates{})
+	b.apply()
+}
+
+// apply fits the rate, and its depth, to the shares.
+func (b *bucket) apply() {
+	var shares [2]float64
+	for i, p := range b.portions {
+		shares[i] = max(p.share, p.limit*trickle)
+	}
+	burst := 0
+	if limit := b.portions[0].limit; limit > 0 {
+		burst = int(math.Ceil(float64(b.burst) * (shares[0] / limit)))
+	}
+	b.rate.Set(time.Now(), shares[0], burst, int64(math.Ceil(shares[1])))
+	b.serve()
+}
+
+// pay reports whether a message is paid for. If not, it waits in line, unless t is nil.
+func (b *bucket) pay(now time.Duration, t *ticket, size int) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch at := b.fleet.epoch.Add(now); {
+	case t != nil && (t.paid || t.place != nil):
+	case b.line.Len() == 0 && b.rate.Wait(at, size) == 0:
+		b.take(at, size)
+		if t == nil {
+			return true
+		}
+		t.paid = true
+	case t != nil:
+		t.size, t.place, b.waited = size, b.line.PushBack(t), true
+		if b.line.Len() == 1 {
+			b.serve()
+		}
+	}
+	return t != nil && t.paid
+}
+
+func (b *bucket) take(at time.Time, size int) {
+	b.rate.Take(at, size)
+	b.measure(at.Sub(b.fleet.epoch))
+	b.used[0], b.used[1] = b.used[0]+1, b.used[1]+float64(size)
+}
+
+// serve pays for those first in line, and sets the timer for the next.
+func (b *bucket) serve() {
+	for now := time.Now(); b.line.Len() > 0; {
+		t := b.line.Front().Value.(*ticket)
+		if wait := b.rate.Wait(now, t.size); wait > 0 {
+			if b.timer == nil {
+				b.timer = time.AfterFunc(wait, b.due)
+			}
+			b.timer.Reset(wait)
+			return
+		}
+		b.take(now, t.size)
+		b.line.Remove(t.place)
+		t.place, t.paid = nil, true
+		t.wake()
+	}
+}
+
+func (b *bucket) due() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.serve()
+}
+
+// clear makes a ticket as new: its message has left, or never will.
+func (b *bucket) clear(t *ticket) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if t.paid = false; t.place != nil {
+		b.line.Remove(t.place)
+		t.place = nil
+		b.serve()
+	}
+}
+
+// backlog is how long one more would wait, at the whole fleet's rate.
+func (b *bucket) backlog() time.Duration {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	p := b.portions[0]
+	if p.limit == 0 {
+		return 0
+	}
+	first := b.rate.Wait(time.Now(), 0).Seconds() * p.share / p.limit
+	return time.Duration((first + float64(b.line.Len())/p.limit) * float64(time.Second))
+}
+
+func (b *bucket) rested() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.rate.Full(time.Now())
+}
+
+func (b *bucket) measure(now time.Duration) {
+	if elapsed := now - b.since; elapsed >= meterTime {
+		b.pace = [2]float64{b.used[0] / elapsed.Seconds(), b.used[1] / elapsed.Seconds()}
+		b.since, b.used = now, [2]float64{}
+	}
+}
+
+func (b *bucket) claims(urgent bool) (claims []Claim) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.measure(b.fleet.now())
+	for i := range b.portions {
+		p, demand := &b.portions[i], b.pace[i]*headroom
+		if b.waited {
+			demand = p.limit
+		}
+		if p.limit > 0 {
+			c := p.claim(b.fleet, b, &b.mu, demand, b.apply)
+			c.Standby = true
+			claims = append(claims, c)
+		}
+	}
+	b.waited = b.waited && urgent || b.line.Len() > 0
+	return claims
+}
+
+func (b *bucket) status() []stats.SharedLimit {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.measure(b.fleet.now())
+	return []stats.SharedLimit{b.portions[0].status(b.pace[0], b.line.Len()), b.portions[1].status(b.pace[1], b.line.Len())}
+}

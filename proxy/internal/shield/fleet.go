@@ -1,0 +1,158 @@
+package shield
+
+import (
+	"context"
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+)
+
+const (
+	// starterShare is the part of a limit that a replica uses before it has a lease.
+	starterShare = 0.1
+	// headroom is how much more than its use a replica asks for.
+	headroom = 1.25
+	// leaseWait is how long a CONNECT may wait for a seat under a fleet's connection cap.
+	leaseWait = 250 * time.Millisecond
+)
+
+// Claim is what this replica asks of one limit of the fleet.
+type Claim struct {
+	Key     string
+	Limit   float64
+	Demand  float64
+	Share   float64 // what it has now
+	InUse   float64 // which may be more, just after its share has shrunk
+	Whole   bool    // the limit counts things that cannot be split
+	Standby bool    // it needs a little even without demand, so that no message waits for a lease
+	// Grant sets the share. With again, the claim is among the next urgent ones.
+	Grant func(share float64, again bool)
+}
+
+// claimant is a limit that a fleet can share.
+type claimant interface {
+	claims(urgent bool) []Claim
+}
+
+// fleet is what the limits know of the cluster, if there is one.
+type fleet struct {
+	epoch     time.Time
+	clustered atomic.Bool
+	leasing   atomic.Bool // the last round of leases worked
+	kick      chan struct{}
+
+	mu      sync.Mutex
+	urgent  map[claimant]struct{}
+	pending chan struct{} // closed once the urgent claims have been answered
+}
+
+func newFleet(epoch time.Time) *fleet {
+	return &fleet{epoch: epoch, kick: make(chan struct{}, 1), urgent: map[claimant]struct{}{}, pending: make(chan struct{})}
+}
+
+func (f *fleet) now() time.Duration { return time.Since(f.epoch) }
+
+// hurry asks for a lease ahead of the next round, and returns a channel that closes once it is answered.
+func (f *fleet) hurry(c claimant) <-chan struct{} {
+	if !f.clustered.Load() {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.urgent[c] = struct{}{}
+	select {
+	case f.kick <- struct{}{}:
+	default:
+	}
+	return f.pending
+}
+
+// await waits briefly for a new lease, unless none can be had.
+func (f *fleet) await(ctx context.Context, c claimant) {
+	if f.leasing.Load() {
+		select {
+		case <-f.hurry(c):
+		case <-time.After(leaseWait):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// portion is a configured limit and this replica's share of it. Its owner's lock guards it.
+type portion struct {
+	owner, setting string
+	limit, share   float64
+}
+
+// configure sets the limit, and reports whether it is new.
+func (p *portion) configure(f *fleet, limit float64, whole bool) (fresh bool) {
+	switch fresh = p.limit == 0 && limit > 0; {
+	case !f.clustered.Load():
+		p.share = limit
+	case fresh && whole:
+		p.share = max(math.Floor(limit*starterShare), 1)
+	case fresh:
+		p.share = limit * starterShare
+	}
+	p.limit, p.share = limit, min(p.share, limit)
+	return fresh
+}
+
+// claim returns the portion's claim, whose grant calls apply under lock.
+func (p *portion) claim(f *fleet, owner claimant, lock sync.Locker, demand float64, apply func()) Claim {
+	return Claim{
+		Key: p.owner + ":" + p.setting, Limit: p.limit, Demand: min(demand, p.limit), Share: p.share,
+		Grant: func(share float64, again bool) {
+			lock.Lock()
+			defer lock.Unlock()
+			p.share = min(share, p.limit)
+			if apply(); again {
+				f.hurry(owner)
+			}
+		},
+	}
+}
+
+func (p *portion) status(inUse float64, waiting int) stats.SharedLimit {
+	return stats.SharedLimit{Setting: p.setting, Configured: p.limit, Current: p.share, InUse: inUse, Waiting: waiting}
+}
+
+// Urgent has a value when some claims should not wait for the next round.
+func (s *Shield) Urgent() <-chan struct{} { return s.fleet.kick }
+
+// Lease runs one round: ask gets every claim, or only the urgent ones, and reports whether leases are to be had.
+func (s *Shield) Lease(onlyUrgent bool, ask func([]Claim) bool) {
+	f := s.fleet
+	f.mu.Lock()
+	asking, answered := f.urgent, f.pending
+	f.urgent, f.pending = map[claimant]struct{}{}, make(chan struct{})
+	f.mu.Unlock()
+	if !onlyUrgent {
+		s.addAll(asking)
+	}
+	var claims []Claim
+	for c := range asking {
+		claims = append(claims, c.claims(onlyUrgent)...)
+	}
+	f.leasing.Store(ask(claims))
+	close(answered)
+}
+
+func (s *Shield) addAll(set map[claimant]struct{}) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, u := range s.upstreams {
+		set[u.rate], set[u.pace], set[u.connections] = struct{}{}, struct{}{}, struct{}{}
+		for _, w := range u.windows {
+			set[w] = struct{}{}
+		}
+	}
+	for _, q := range s.quotas {
+		for _, a := range q.accounts {
+			set[a.rate], set[a.connections] = struct{}{}, struct{}{}
+		}
+	}
+}

@@ -1,0 +1,213 @@
+// Package shield holds the limits that span connections: the shared window, rates, the connect pace
+// and connection caps. It knows nothing of packets, and of a cluster only that shares are granted to it.
+package shield
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+)
+
+// sweepPause is how often idle quota keys are forgotten.
+const sweepPause = 10 * time.Second
+
+// Shield is every shared limit of one server.
+type Shield struct {
+	fleet *fleet
+
+	mu        sync.Mutex
+	cfg       *config.Config
+	upstreams map[string]*upstream
+	quotas    map[string]*quotaBlock
+}
+
+// upstream outlasts reloads, as its connections do.
+type upstream struct {
+	cfg         *config.Upstream
+	windows     map[string]*window // by address
+	rate        *bucket
+	pace        *bucket
+	connections *seats
+}
+
+type quotaBlock struct {
+	cfg      *config.Quota
+	accounts map[string]*account // by the hash of the key
+}
+
+// account is one key of a quota.
+type account struct {
+	rate        *bucket
+	connections *seats
+	users       int // passes that refer to it; under Shield.mu
+}
+
+// New returns a shield without limits. Its times count from epoch.
+func New(epoch time.Time) *Shield {
+	return &Shield{fleet: newFleet(epoch), upstreams: map[string]*upstream{}, quotas: map[string]*quotaBlock{}}
+}
+
+// Configure applies a configuration. Credit in use, and what buckets hold, carry over by name.
+func (s *Shield) Configure(cfg *config.Config) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cfg = cfg
+	s.fleet.clustered.Store(cfg.Cluster != nil)
+	for i := range cfg.Upstreams {
+		s.configureUpstream(&cfg.Upstreams[i])
+	}
+	quotas := map[string]*quotaBlock{}
+	for i := range cfg.Quotas {
+		c := &cfg.Quotas[i]
+		q := s.quotas[c.Name]
+		if q == nil || q.cfg.Key != c.Key {
+			q = &quotaBlock{accounts: map[string]*account{}}
+		}
+		q.cfg, quotas[c.Name] = c, q
+		for _, a := range q.accounts {
+			a.configure(c)
+		}
+	}
+	s.quotas = quotas
+}
+
+func (s *Shield) configureUpstream(c *config.Upstream) {
+	u, name := s.upstreams[c.Name], "upstream:"+c.Name
+	if u == nil {
+		u = &upstream{
+			windows: map[string]*window{}, connections: newSeats(s.fleet, name),
+			rate: newBucket(s.fleet, name, "messages_per_second"), pace: newBucket(s.fleet, name, "connects_per_second"),
+		}
+		s.upstreams[c.Name] = u
+	}
+	u.cfg = c
+	u.rate.configure(c.Rates)
+	u.pace.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
+	u.connections.configure(c.MaxConnections)
+	for _, address := range c.Addresses {
+		if u.windows[address] == nil {
+			u.windows[address] = newWindow(s.fleet, name+":"+address)
+		}
+	}
+	for _, w := range u.windows {
+		w.configure(c.MaxInflight, c.Adaptive)
+	}
+}
+
+func (a *account) configure(c *config.Quota) {
+	a.rate.configure(c.Rates)
+	a.connections.configure(c.MaxConnections)
+}
+
+// account returns the account that a client is charged to, or nil. It is kept until it is released.
+func (s *Shield) account(client policy.Client, p *policy.Policy) *account {
+	if p.Quota == "" {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	q := s.quotas[p.Quota]
+	if q == nil { // a reload has just removed it
+		return nil
+	}
+	sum := sha256.Sum256([]byte(keyOf(q.cfg.Key, client, p)))
+	key := fmt.Sprintf("%x", sum[:16])
+	a := q.accounts[key]
+	if a == nil {
+		name := "quota:" + q.cfg.Name + ":" + key
+		a = &account{rate: newBucket(s.fleet, name, "messages_per_second"), connections: newSeats(s.fleet, name)}
+		a.configure(q.cfg)
+		q.accounts[key] = a
+	}
+	a.users++
+	return a
+}
+
+func (s *Shield) release(a *account) {
+	if a != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		a.users--
+	}
+}
+
+func keyOf(key config.QuotaKey, client policy.Client, p *policy.Policy) string {
+	switch {
+	case key == config.KeyUsername:
+		return client.Username
+	case key == config.KeySource:
+		return client.Source.Unmap().String()
+	case key == config.KeyPolicy:
+		return p.Name
+	}
+	for _, name := range client.CertNames {
+		if name != "" {
+			return name
+		}
+	}
+	return ""
+}
+
+// Run forgets idle quota keys until ctx ends. A key in debt is kept, so that reconnecting does not clear it.
+func (s *Shield) Run(ctx context.Context) {
+	sweep := time.NewTicker(sweepPause)
+	defer sweep.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-sweep.C:
+		}
+		s.mu.Lock()
+		for _, q := range s.quotas {
+			for key, a := range q.accounts {
+				if a.users == 0 && a.rate.rested() {
+					delete(q.accounts, key)
+				}
+			}
+		}
+		s.mu.Unlock()
+	}
+}
+
+// Status reports every limit that is set.
+func (s *Shield) Status() (all []stats.SharedLimit) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	add := func(kind, name, address string, rows ...stats.SharedLimit) {
+		for _, row := range rows {
+			if row.Kind, row.Name, row.Address = kind, name, address; row.Configured > 0 {
+				all = append(all, row)
+			}
+		}
+	}
+	for _, c := range s.cfg.Upstreams {
+		u := s.upstreams[c.Name]
+		for _, address := range c.Addresses {
+			add("upstream", c.Name, address, u.windows[address].status())
+		}
+		add("upstream", c.Name, "", append(append(u.rate.status(), u.pace.status()...), u.connections.status())...)
+	}
+	for _, c := range s.cfg.Quotas {
+		sums := []stats.SharedLimit{
+			{Setting: "messages_per_second", Configured: c.Rates.MessagesPerSecond},
+			{Setting: "bytes_per_second", Configured: float64(c.Rates.BytesPerSecond)},
+			{Setting: "max_connections", Configured: float64(c.MaxConnections)},
+		}
+		for _, a := range s.quotas[c.Name].accounts {
+			for i, row := range append(a.rate.status(), a.connections.status()) {
+				sums[i].Current += row.Current
+				sums[i].InUse += row.InUse
+				sums[i].Waiting += row.Waiting
+			}
+		}
+		add("quota", c.Name, "", sums...)
+	}
+	return all
+}
