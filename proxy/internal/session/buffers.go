@@ -1,0 +1,43 @@
+package session
+
+import (
+	"math/bits"
+	"sync"
+)
+
+const (
+	smallestClass = 8  // 256 bytes
+	largestClass  = 20 // 1 MiB
+)
+
+// buffers lends space for packets that arrive in pieces, in powers of two.
+type buffers struct {
+	classes [largestClass + 1]sync.Pool
+}
+
+// extend appends data to b, which it may exchange for a larger buffer. Space follows the bytes that
+// came, never the size that a header claims; that size, if known, only caps it.
+func (p *buffers) extend(b, data []byte, size int) []byte {
+	need := len(b) + len(data)
+	if need <= cap(b) {
+		return append(b, data...)
+	}
+	var larger []byte
+	if class := max(bits.Len(uint(need-1)), smallestClass); class > largestClass {
+		larger = make([]byte, 0, max(need, min(1<<class, size)))
+	} else if pooled, ok := p.classes[class].Get().(*[]byte); ok {
+		larger = *pooled
+	} else {
+		larger = make([]byte, 0, 1<<class)
+	}
+	larger = append(append(larger, b...), data...)
+	p.release(b)
+	return larger
+}
+
+func (p *buffers) release(b []byte) {
+	if cap(b) > 0 && cap(b) <= 1<<largestClass {
+		empty := b[:0]
+		p.classes[bits.Len(uint(cap(b)-1))].Put(&empty)
+	}
+}

@@ -1,0 +1,124 @@
+package session
+
+import (
+	"time"
+	"unsafe"
+)
+
+// identity is what is kept of a QoS 1 or 2 message besides its bytes.
+type identity struct {
+	hash     uint64
+	id       uint16
+	qos      byte // as its sender sent it
+	dup      bool
+	released bool // the sender's PUBREL has come
+}
+
+// flight is a packet identifier in use: a message that was sent on or settled, and is not finished.
+type flight struct {
+	identity
+	since          time.Duration // when the receiver began to owe an answer
+	chain          int32         // the next in its bucket, or in the free list
+	older, younger int32
+	credit         bool // it holds credit of the connection's window
+	owed           bool // the receiver owes an answer, and the flight is in the list by age
+	answered       bool // the sender has had its PUBREC
+	local          bool // sluice, not the receiver, finishes the exchange with the sender
+}
+
+// flights finds a flight by identifier, and the one that has been owed longest, in constant time and
+// without allocating once it has grown. Slot 0 stands for none, and closes the ring by age.
+type flights struct {
+	slots   []flight
+	buckets []int32
+	free    int32
+	count   int32
+}
+
+func (fs *flights) bucket(id uint16) *int32 { return &fs.buckets[int(id)&(len(fs.buckets)-1)] }
+
+func (fs *flights) find(id uint16) *flight {
+	if fs.count == 0 {
+		return nil
+	}
+	for i := *fs.bucket(id); i != 0; i = fs.slots[i].chain {
+		if fs.slots[i].id == id {
+			return &fs.slots[i]
+		}
+	}
+	return nil
+}
+
+// add returns a new flight. Earlier pointers to flights are no longer valid.
+func (fs *flights) add(m identity) *flight {
+	if fs.free == 0 {
+		fs.grow()
+	}
+	i, bucket := fs.free, fs.bucket(m.id)
+	fl := &fs.slots[i]
+	fs.free = fl.chain
+	*fl = flight{identity: m, chain: *bucket}
+	*bucket = i
+	fs.count++
+	return fl
+}
+
+// grow doubles a table whose every slot is in use.
+func (fs *flights) grow() {
+	old := fs.slots
+	fs.buckets = make([]int32, max(2*len(fs.buckets), 2))
+	fs.slots = make([]flight, len(fs.buckets)+1)
+	copy(fs.slots, old)
+	for i := len(fs.slots) - 1; i > 0; i-- {
+		head := &fs.free
+		if i < len(old) {
+			head = fs.bucket(fs.slots[i].id)
+		}
+		fs.slots[i].chain, *head = *head, int32(i)
+	}
+}
+
+// link returns the reference that leads to a flight in its bucket.
+func (fs *flights) link(fl *flight) *int32 {
+	link := fs.bucket(fl.id)
+	for &fs.slots[*link] != fl {
+		link = &fs.slots[*link].chain
+	}
+	return link
+}
+
+func (fs *flights) remove(fl *flight) {
+	fs.paid(fl)
+	link := fs.link(fl)
+	*link, fl.chain, fs.free = fl.chain, fs.free, *link
+	fl.id = 0
+	fs.count--
+}
+
+// owe records that the receiver owes an answer from now on.
+func (fs *flights) owe(fl *flight, now time.Duration) {
+	if fl.owed {
+		return
+	}
+	i, ring := *fs.link(fl), &fs.slots[0]
+	fl.owed, fl.since, fl.older, fl.younger = true, now, ring.older, 0
+	fs.slots[ring.older].younger = i
+	ring.older = i
+}
+
+func (fs *flights) paid(fl *flight) {
+	if fl.owed {
+		fs.slots[fl.older].younger, fs.slots[fl.younger].older = fl.younger, fl.older
+		fl.owed = false
+	}
+}
+
+// oldest returns the flight that has been owed longest, or nil.
+func (fs *flights) oldest() *flight {
+	if fs.count == 0 || fs.slots[0].younger == 0 {
+		return nil
+	}
+	return &fs.slots[fs.slots[0].younger]
+}
+
+func (fs *flights) memory() int { return len(fs.slots) * int(unsafe.Sizeof(flight{})+4) }

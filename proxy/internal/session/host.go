@@ -1,0 +1,100 @@
+package session
+
+import (
+	"hash/maphash"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/quota"
+)
+
+// Host is the world around one session. Its methods are called during an event, and must
+// neither block nor call the session.
+type Host interface {
+	// Identify chooses the settings for a valid CONNECT, which it may not keep. clientID is the
+	// CONNECT's, or the one that sluice will assign should the broker need it.
+	Identify(c *codec.Connect, clientID string) Settings
+	// Dial asks for a connection to the broker. The answer is Session.Dialled or Session.Refuse.
+	Dial(why Dial)
+	// GaveUp says that the client closed with nothing to deliver, so that a wait for a dial is pointless.
+	GaveUp()
+	// Newest is the newest version that the dialled address is taken to speak.
+	Newest() codec.Version
+	// Learn says in which version the broker answered, when that is news about its address.
+	Learn(v codec.Version)
+	// Accepted says that the broker took the client. False refuses it as over its quota.
+	Accepted(clientID string) (Shared, bool)
+	// Remember writes the session's record. The first call stands for acceptance.
+	Remember(r ledger.Record)
+	// DroppedProperties is called for the first packet that loses something in translation.
+	DroppedProperties(in codec.Type)
+	// Starved asks for a Tick once Commons.Spent is false again.
+	Starved(accepted bool)
+	// Stuck says that the session can do nothing until the largest holder of memory is closed.
+	Stuck()
+	// Ending says, once, why the connection ends. detail holds no text of the client's.
+	Ending(r reason.Reason, detail string)
+}
+
+// Dial is why a session asks for a connection to the broker.
+type Dial uint8
+
+// The occasions to dial.
+const (
+	// DialFirst admits the client and chooses an address.
+	DialFirst Dial = iota
+	// DialAgain is for the same address.
+	DialAgain
+	// DialIfLegacy follows a silent close: the same address again, unless it proves to speak MQTT 5.
+	DialIfLegacy
+)
+
+// Settings are what the configuration says of one connection.
+type Settings struct {
+	Policy   *policy.Policy
+	Upstream *config.Upstream
+	Counters *stats.Counters
+}
+
+// Shared is a connection's part in the limits that span connections.
+type Shared interface {
+	Take(now time.Duration, credit bool, size int) stats.Limit
+	Answered(ackTime time.Duration, sample bool)
+	Settle(now time.Duration, heldBy stats.Limit, oldest time.Duration)
+	Close()
+}
+
+// Commons is what all sessions of a server have in common.
+type Commons struct {
+	// Epoch is the moment from which turns count time.
+	Epoch time.Time
+	// Memory is every held byte.
+	Memory quota.Budget
+
+	unaccepted quota.Budget // the part of Memory held by clients that the broker has not accepted
+	seed       maphash.Seed
+	buffers    buffers
+}
+
+// NewCommons returns the commons for one server.
+func NewCommons(epoch time.Time, memoryLimit int64) *Commons {
+	c := &Commons{Epoch: epoch, seed: maphash.MakeSeed()}
+	c.SetMemoryLimit(memoryLimit)
+	return c
+}
+
+// SetMemoryLimit sets the bound on held bytes. An eighth is open to clients not yet accepted.
+func (c *Commons) SetMemoryLimit(bytes int64) {
+	c.Memory.SetLimit(bytes)
+	c.unaccepted.SetLimit(max(bytes/8, maxConnect))
+}
+
+// Spent reports whether there is no memory left for clients that the broker has, or has not yet, accepted.
+func (c *Commons) Spent(accepted bool) bool {
+	return c.Memory.Spent() || !accepted && c.unaccepted.Spent()
+}

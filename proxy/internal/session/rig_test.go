@@ -1,0 +1,229 @@
+package session_test
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+const (
+	client = turn.Client
+	broker = turn.Broker
+)
+
+var sides = [2]turn.Side{client, broker}
+
+// site is a server without sockets, on a fake clock.
+type site struct {
+	cfg      *config.Config
+	commons  *session.Commons
+	shield   *shield.Shield
+	counters stats.Counters
+	now      time.Duration
+}
+
+func newSite(cfg *config.Config) *site {
+	epoch := time.Unix(1_800_000_000, 0)
+	s := &site{cfg: cfg, commons: session.NewCommons(epoch, cfg.MemoryLimit), shield: shield.New(epoch), now: time.Second}
+	s.shield.Configure(cfg)
+	return s
+}
+
+func plainConfig(protocol config.Protocol) *config.Config {
+	p := policy.Default()
+	return &config.Config{MemoryLimit: 256 << 20, Policies: policy.Set{Default: &p}, Upstreams: []config.Upstream{{
+		Name: "broker", Addresses: []string{"broker:1883"}, Protocol: protocol, MaximumQoS: 2, AckTimeout: time.Minute,
+		Properties: config.PropertiesDrop, Sessions: config.SessionsBroker, MaxInflight: 1024,
+	}}}
+}
+
+// rig is one session's driver and host.
+type rig struct {
+	*site
+	session *session.Session
+	pass    *shield.Pass
+	turn    turn.Turn
+	wants   turn.Wants
+	woken   bool
+	dialled bool // a dial is asked for and not yet answered
+	stalled [2]bool
+	ended   [2]turn.End
+	reason  reason.Reason
+
+	output func(to turn.Side, packet []byte)
+	called func(call string)
+}
+
+func (s *site) newRig() *rig {
+	r := &rig{site: s, output: func(turn.Side, []byte) {}, called: func(string) {}}
+	r.session = session.New(r, s.commons, &s.counters, s.now+10*time.Second, 10*time.Second)
+	r.wants = r.session.Settle(r.begin())
+	return r
+}
+
+func (r *rig) begin() *turn.Turn {
+	t := &r.turn
+	t.Now, t.End = r.now, [2]turn.End{}
+	t.Out[client], t.Out[broker] = t.Out[client][:0], t.Out[broker][:0]
+	return t
+}
+
+// end does what a driver does after an event.
+func (r *rig) end() {
+	t := &r.turn
+	for _, side := range sides {
+		for out := t.Out[side]; len(out) > 0; {
+			h, err := codec.ReadHeader(out)
+			if err != nil || h.Size() > len(out) || r.ended[side] != turn.Stay {
+				panic(fmt.Sprintf("output to the %v is not whole packets on an open socket: %x", side, out))
+			}
+			r.output(side, out[:h.Size()])
+			out = out[h.Size():]
+		}
+		if r.stalled[side] {
+			t.Unsent[side] += len(t.Out[side])
+		}
+		if t.End[side] > r.ended[side] {
+			r.ended[side] = t.End[side]
+			r.output(side, nil)
+		}
+		if t.End[side] >= turn.Close {
+			t.Unsent[side] = 0
+		}
+	}
+	r.wants = r.session.Settle(t)
+}
+
+func (r *rig) event(f func(t *turn.Turn)) {
+	f(r.begin())
+	r.end()
+}
+
+func (r *rig) receive(from turn.Side, data []byte) {
+	r.session.Receive(r.begin(), from, data)
+	r.end()
+}
+
+func (r *rig) eof(from turn.Side) { r.event(func(t *turn.Turn) { r.session.EOF(t, from, nil) }) }
+
+func (r *rig) dial(record *ledger.Record) {
+	r.dialled, r.ended[broker] = false, turn.Stay
+	r.event(func(t *turn.Turn) { r.session.Dialled(t, record) })
+}
+
+func (r *rig) stall(side turn.Side, stalled bool) {
+	if r.stalled[side] = stalled; !stalled && r.turn.Unsent[side] > 0 {
+		r.turn.Unsent[side], r.woken = 0, true
+	}
+}
+
+func (r *rig) due() bool { return r.woken || r.wants.Deadline != 0 && r.wants.Deadline <= r.now }
+
+// tick runs the ticks that are due, and reports whether there were any.
+func (r *rig) tick() (ran bool) {
+	for n := 0; r.due(); n++ {
+		if n == 1000 {
+			panic("the session spins: its deadline stays in the past")
+		}
+		r.woken, ran = false, true
+		r.event(r.session.Tick)
+	}
+	return ran
+}
+
+// wait lets time pass, stopping at each deadline.
+func (r *rig) wait(d time.Duration) {
+	end := r.now + d
+	for r.tick(); r.wants.Deadline != 0 && r.wants.Deadline <= end; r.tick() {
+		r.now = r.wants.Deadline
+	}
+	r.now = end
+}
+
+func (r *rig) reconfigure() {
+	if r.pass != nil {
+		r.pass.Repolicy(policy.Client{}, r.cfg.Policies.Default)
+	}
+	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.Identify(nil, "")) })
+}
+
+func (r *rig) status() (c stats.Connection) {
+	r.session.Describe(r.now, &c)
+	return c
+}
+
+func (r *rig) Identify(*codec.Connect, string) session.Settings {
+	return session.Settings{Policy: r.cfg.Policies.Default, Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
+}
+
+func (r *rig) Dial(why session.Dial) {
+	r.dialled = true
+	r.called([]string{"dial", "redial", "redial-if-legacy"}[why])
+}
+
+func (r *rig) Newest() codec.Version {
+	switch r.cfg.Upstreams[0].Protocol {
+	case config.Protocol31:
+		return codec.V31
+	case config.Protocol311:
+		return codec.V311
+	}
+	return codec.V5
+}
+
+func (r *rig) Accepted(string) (session.Shared, bool) {
+	r.pass, _ = r.shield.Admit(context.Background(), r.cfg.Upstreams[0].Name, policy.Client{}, r.cfg.Policies.Default, &r.counters)
+	return r.pass, r.pass.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
+}
+
+func (r *rig) Remember(record ledger.Record) {
+	ends := "never"
+	if !record.End.IsZero() {
+		ends = record.End.Sub(r.commons.Epoch.Add(r.now)).String()
+	}
+	r.called(fmt.Sprintf("remember ends=%s filters=%d", ends, len(record.Subscriptions)))
+}
+
+func (r *rig) GaveUp()                            { r.called("gave-up") }
+func (r *rig) Learn(v codec.Version)              { r.called("learn " + v.String()) }
+func (r *rig) DroppedProperties(in codec.Type)    { r.called("dropped " + in.String()) }
+func (r *rig) Starved(bool)                       {}
+func (r *rig) Stuck()                             { r.called("stuck") }
+func (r *rig) Ending(why reason.Reason, _ string) { r.reason = why }
+
+// leftovers names the gauges and charges that are not zero.
+func (s *site) leftovers() (names []string) {
+	check := func(name string, n int64) {
+		if n != 0 {
+			names = append(names, fmt.Sprintf("%s=%d", name, n))
+		}
+	}
+	check("memory", s.commons.Memory.Used())
+	for i := range s.counters.Flows {
+		f := &s.counters.Flows[i]
+		check("in flight", f.InFlight.Load())
+		check("held", f.Held.Load())
+		check("held bytes", f.HeldBytes.Load())
+		check("paused", f.Paused.Load())
+		for limit := range f.Waiting {
+			check("waiting", f.Waiting[limit].Load())
+		}
+	}
+	for _, limit := range s.shield.Status() {
+		if limit.Setting == "max_inflight" {
+			check("shared credit", int64(limit.InUse))
+			check("shared waiters", int64(limit.Waiting))
+		}
+	}
+	return names
+}
