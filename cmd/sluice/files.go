@@ -1,0 +1,130 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mqtt-sluice/sluice/config"
+)
+
+func configFlag(cmd *cobra.Command, path *string) {
+	cmd.Flags().StringVarP(path, "config", "c", "", "an HCL file, or a folder of *.hcl, at `PATH`")
+	_ = cmd.MarkFlagFilename("config", "hcl")
+}
+
+// takesPath lets a command's configuration be given as --config or as its argument.
+func takesPath(cmd *cobra.Command, path *string) {
+	configFlag(cmd, path)
+	cmd.Args = func(_ *cobra.Command, args []string) error {
+		if len(args) > 1 || (len(args) == 1) == (*path != "") {
+			return errors.New("name one file or folder, with --config PATH")
+		}
+		if len(args) == 1 {
+			*path = args[0]
+		}
+		return nil
+	}
+}
+
+// load prints what is wrong with a configuration.
+func load(cmd *cobra.Command, source *config.Source) (*config.Config, error) {
+	cfg, found := source.Load()
+	return cfg, report(cmd, found)
+}
+
+func report(cmd *cobra.Command, found config.Diagnostics) error {
+	for _, d := range found {
+		cmd.PrintErrln(d)
+	}
+	if found.HasErrors() {
+		return errReported
+	}
+	return nil
+}
+
+func validateCommand() *cobra.Command {
+	var path string
+	cmd := &cobra.Command{
+		Use:   "validate --config PATH",
+		Short: "Check a configuration, as run would load it",
+		Example: `  sluice validate --config sluice.hcl
+  sluice validate --config /etc/sluice`,
+		RunE: action(func(cmd *cobra.Command, _ []string) error {
+			_, err := load(cmd, config.NewSource(path))
+			if err == nil {
+				cmd.Println("The configuration is valid.")
+			}
+			return err
+		}),
+	}
+	takesPath(cmd, &path)
+	return cmd
+}
+
+func fmtCommand() *cobra.Command {
+	var (
+		path  string
+		check bool
+	)
+	cmd := &cobra.Command{
+		Use:   "fmt --config PATH",
+		Short: "Rewrite configuration files in the canonical layout, and name those that change",
+		Example: `  sluice fmt --config sluice.hcl
+  sluice fmt --check --config /etc/sluice`,
+		RunE: action(func(cmd *cobra.Command, _ []string) error {
+			names, err := config.Files(path)
+			for _, name := range names {
+				if failed := format(cmd, name, check); failed != nil {
+					if err = errReported; !errors.Is(failed, errReported) {
+						cmd.PrintErrln("sluice:", failed)
+					}
+				}
+			}
+			return err
+		}),
+	}
+	takesPath(cmd, &path)
+	cmd.Flags().BoolVar(&check, "check", false, "change nothing, and exit 1 if a file would change")
+	return cmd
+}
+
+func format(cmd *cobra.Command, name string, check bool) error {
+	raw, err := os.ReadFile(name)
+	if err != nil {
+		return err
+	}
+	tidy, found := config.Format(name, raw)
+	if err := report(cmd, found); err != nil || bytes.Equal(tidy, raw) {
+		return err
+	}
+	if cmd.Println(name); check {
+		return errReported
+	}
+	return replace(name, tidy)
+}
+
+// replace swaps a file's content in one step, so that neither a full disk nor a running sluice sees half of it.
+func replace(name string, content []byte) error {
+	name, err := filepath.EvalSymlinks(name)
+	if err != nil {
+		return err
+	}
+	info, err := os.Stat(name)
+	if err != nil {
+		return err
+	}
+	next, err := os.CreateTemp(filepath.Dir(name), ".sluice-fmt-*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(next.Name())
+	_, err = next.Write(content)
+	if err := errors.Join(err, keepOwner(next, info), next.Chmod(info.Mode().Perm()), next.Close()); err != nil {
+		return err
+	}
+	return os.Rename(next.Name(), name)
+}

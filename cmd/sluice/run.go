@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/redis/go-redis/v9/logging"
+	"github.com/spf13/cobra"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy"
+)
+
+const (
+	pollPause = 500 * time.Millisecond
+	// gcPercent keeps the heap near what is held. Passing traffic allocates nothing, so it costs little.
+	gcPercent = 33
+)
+
+func runCommand() *cobra.Command {
+	var path, upstream, listen string
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Carry clients' traffic to the broker",
+		Long: `Carry clients' traffic to the broker.
+
+SIGHUP reloads the configuration, as does a change to it or to a certificate.
+SIGTERM and Ctrl-C drain, and a second one stops at once.`,
+		Example: `  sluice run --upstream broker:1883
+  sluice run --upstream localhost:1883 --listen :1884
+  sluice run --config sluice.hcl`,
+		Args: cobra.NoArgs,
+		RunE: action(func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("upstream") {
+				cfg, err := config.Simple(upstream, listen)
+				if err != nil {
+					return err
+				}
+				return serve(cmd, cfg, nil)
+			}
+			source := config.NewSource(path)
+			cfg, err := load(cmd, source)
+			if err != nil {
+				return err
+			}
+			return serve(cmd, cfg, source)
+		}),
+	}
+	configFlag(cmd, &path)
+	cmd.Flags().StringVar(&upstream, "upstream", "", "the broker's `HOST:PORT`, to run without a file")
+	cmd.Flags().StringVar(&listen, "listen", ":1883", "the `ADDRESS` that clients connect to, with --upstream")
+	cmd.MarkFlagsOneRequired("config", "upstream")
+	cmd.MarkFlagsMutuallyExclusive("config", "upstream")
+	cmd.MarkFlagsMutuallyExclusive("config", "listen")
+	return cmd
+}
+
+// serve runs the proxy until a signal has drained it. source is nil if there is no file.
+func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source) error {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(gcPercent)
+	}
+	logging.Disable() // go-redis would write to standard error by itself; the cluster reports its failures
+	out := newLogWriter(cmd.ErrOrStderr())
+	defer out.close()
+	log := hclog.New(&hclog.LoggerOptions{
+		Name: "sluice", Output: out, Level: hclog.LevelFromString(cfg.Log.Level), JSONFormat: cfg.Log.Format == "json",
+	})
+
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not take the traffic with it
+	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
+	defer stop()
+	context.AfterFunc(ctx, stop) // the next signal kills
+
+	server, err := proxy.New(cfg, log, currentVersion())
+	if err != nil {
+		return err
+	}
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	if source != nil {
+		watching.Go(func() { watch(ctx, server, source, hangUps, log) })
+	}
+	return server.Run(ctx)
+}
+
+// watch reloads on a signal, and on a change of content, which polling sees even through a swapped symlink.
+func watch(ctx context.Context, server *proxy.Server, source *config.Source, hangUps <-chan os.Signal, log hclog.Logger) {
+	poll := time.NewTicker(pollPause)
+	defer poll.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-hangUps:
+		case <-poll.C:
+			if !source.Changed() {
+				continue
+			}
+		}
+		_ = server.Reload(func() (*config.Config, error) { // it logs its own failure
+			cfg, found := source.Load()
+			for _, d := range found {
+				if d.Warning {
+					log.Warn("configuration", "warning", d.String())
+				}
+			}
+			if cfg == nil {
+				return nil, errors.New(slices.DeleteFunc(found, func(d config.Diagnostic) bool { return d.Warning }).Error())
+			}
+			return cfg, nil
+		})
+	}
+}

@@ -1,0 +1,41 @@
+// Package adminapi is the JSON of the admin port's /v1/connections, for the server that writes it and the command that reads it.
+package adminapi
+
+import "time"
+
+// Listing is one page of connections.
+type Listing struct {
+	Total       int          `json:"total"` // that pass the filters
+	Offset      int          `json:"offset"`
+	Connections []Connection `json:"connections"`
+}
+
+// Connection is one client. ClientID and Username are its own text, unescaped.
+type Connection struct {
+	ClientID       string    `json:"client_id"`
+	Username       string    `json:"username"`
+	Source         string    `json:"source"`
+	Listener       string    `json:"listener"`
+	Upstream       string    `json:"upstream"`
+	Address        string    `json:"address"`
+	Policy         string    `json:"policy"`
+	State          string    `json:"state"` // opening, open, flushing, will_delay or closing
+	ClientProtocol string    `json:"client_protocol"`
+	BrokerProtocol string    `json:"broker_protocol"`
+	Since          time.Time `json:"since"`
+	ToBroker       Flow      `json:"to_broker"`
+	ToClient       Flow      `json:"to_client"`
+}
+
+// Flow is one direction of a Connection.
+type Flow struct {
+	Window    int     `json:"window"`
+	InFlight  int     `json:"in_flight"`
+	Held      int     `json:"held"`
+	HeldBytes int     `json:"held_bytes"`
+	HeldBy    string  `json:"held_by"`
+	Paused    bool    `json:"paused"` // the sender is not being read
+	Messages  int64   `json:"messages"`
+	PerSecond float64 `json:"messages_per_second"`
+	Stripped  int64   `json:"stripped"`
+}

@@ -1,0 +1,137 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// adminPort is the admin socket. It outlasts reloads that keep its address.
+type adminPort struct {
+	port net.Listener
+	http *http.Server
+}
+
+func (s *Server) prepareAdmin(next, old *setup) error {
+	cfg := next.cfg.Admin
+	if cfg == nil {
+		return nil
+	}
+	if old.admin != nil && old.cfg.Admin.Address == cfg.Address {
+		next.admin = old.admin
+		return nil
+	}
+	port, err := net.Listen("tcp", cfg.Address)
+	if err != nil {
+		return fmt.Errorf("admin: %w", err)
+	}
+	next.admin = &adminPort{port, &http.Server{
+		Handler:           admin.Handler(adminView{s}, &s.counters),
+		ReadHeaderTimeout: 5 * time.Second,
+		WriteTimeout:      30 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		MaxHeaderBytes:    16 << 10,
+		ErrorLog:          s.log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
+	}}
+	return nil
+}
+
+func (a *adminPort) serve(log hclog.Logger) {
+	if err := a.http.Serve(a.port); !errors.Is(err, http.ErrServerClosed) {
+		log.Error("the admin port stopped", "error", err.Error())
+	}
+}
+
+func (a *adminPort) close() {
+	_ = a.http.Close()
+	_ = a.port.Close() // in case it never served
+}
+
+// adminView is the server as the admin port sees it, kept out of the exported API.
+type adminView struct{ s *Server }
+
+func (v adminView) Token() string {
+	if cfg := v.s.setup.Load().cfg.Admin; cfg != nil {
+		return cfg.Token
+	}
+	return ""
+}
+
+func (v adminView) Ready() error {
+	if v.s.drainBy.Load() != 0 {
+		return errors.New("draining")
+	}
+	for _, l := range v.s.setup.Load().listeners {
+		if l.upstream.pool.Ready() {
+			return nil
+		}
+	}
+	return errors.New("no broker is reachable")
+}
+
+func (v adminView) Status() stats.Status {
+	s := v.s
+	status := stats.Status{
+		Version: s.version, Started: s.commons.Epoch, Draining: s.drainBy.Load() != 0, Sockets: s.roster.len(),
+		MemoryUsed: s.commons.Memory.Used(), MemoryLimit: s.commons.Memory.Limit(),
+		Reloads: s.reloads.Load(), ReloadFailures: s.reloadFailures.Load(), ConfigStale: s.stale.Load(),
+		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(),
+	}
+	current := s.setup.Load()
+	for _, u := range current.cfg.Upstreams {
+		status.Addresses = append(status.Addresses, current.upstreams[u.Name].pool.Status()...)
+	}
+	if s.cluster != nil {
+		fleet := s.cluster.Status()
+		status.Cluster = &fleet
+	}
+	return status
+}
+
+// Connections asks each connection to describe itself, as only its own events may read it.
+func (v adminView) Connections() []stats.Connection {
+	all := v.s.roster.all()
+	rows := make([]stats.Connection, len(all))
+	var described sync.WaitGroup
+	for i, c := range all {
+		described.Add(1)
+		if !c.link.Post(func(t *turn.Turn) {
+			defer described.Done()
+			c.describe(t.Now, &rows[i])
+		}) {
+			described.Done()
+		}
+	}
+	described.Wait()
+	listed := rows[:0]
+	for i := range rows {
+		if rows[i].State != "" {
+			listed = append(listed, rows[i])
+		}
+	}
+	return listed
+}
+
+// describe leaves the row empty for a connection that has sent no CONNECT, or is over.
+func (c *connection) describe(now time.Duration, row *stats.Connection) {
+	if c.policy == nil || c.session.Closed() {
+		return
+	}
+	*row = stats.Connection{
+		ClientID: c.id, Username: c.client.Username, Source: c.source.String(), Listener: c.client.Listener,
+		Upstream: c.listener.upstream.cfg.Name, Policy: c.policy.Name, Since: c.server.commons.Epoch.Add(c.arrived),
+	}
+	if c.address != nil {
+		row.Address = c.address.String()
+	}
+	c.session.Describe(now, row)
+}

@@ -1,0 +1,68 @@
+package proxy
+
+import (
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/time/rate"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+)
+
+// event is a kind of log line that clients can cause: each reason for a close, and these.
+type event int
+
+const (
+	acceptFailure = event(reason.Count) + iota
+	propertiesDropped
+	panicked
+	eventKinds
+)
+
+const (
+	linesPerSecond = 2
+	lineBurst      = 20
+)
+
+// eventLog limits each kind of line by itself, so that a flood of one cannot hide another.
+type eventLog struct {
+	log        hclog.Logger
+	suppressed atomic.Int64
+	kinds      [eventKinds]struct {
+		limit   *rate.Limiter
+		skipped atomic.Int64
+	}
+}
+
+func newEventLog(log hclog.Logger) *eventLog {
+	e := &eventLog{log: log}
+	for i := range e.kinds {
+		e.kinds[i].limit = rate.NewLimiter(linesPerSecond, lineBurst)
+	}
+	return e
+}
+
+func (e *eventLog) warn(kind event, message string, details ...any) {
+	k := &e.kinds[kind]
+	if !k.limit.Allow() {
+		k.skipped.Add(1)
+		e.suppressed.Add(1)
+		return
+	}
+	if n := k.skipped.Swap(0); n > 0 {
+		details = append(details, "suppressed", n)
+	}
+	e.log.Warn(message, details...)
+}
+
+func (e *eventLog) closed(r reason.Reason, detail string, who ...any) {
+	who = append(who, "reason", r.String())
+	if detail != "" {
+		who = append(who, "detail", detail)
+	}
+	if r.Routine() {
+		e.log.Debug("connection closed", who...)
+	} else {
+		e.warn(event(r), "connection closed", who...)
+	}
+}

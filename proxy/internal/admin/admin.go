@@ -1,0 +1,90 @@
+// Package admin serves metrics, health and status over HTTP. It only reads, and knows the server only as a Source.
+package admin
+
+import (
+	"crypto/subtle"
+	"fmt"
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+)
+
+// Source is the server.
+type Source interface {
+	Token() string
+	// Ready says why the server should get no new clients, or is nil.
+	Ready() error
+	Status() stats.Status
+	Connections() []stats.Connection
+}
+
+type handlers struct {
+	source   Source
+	counters *stats.Registry
+}
+
+// Handler returns the admin port's routes.
+func Handler(source Source, counters *stats.Registry) http.Handler {
+	h := &handlers{source, counters}
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(newCollector(source, counters), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", h.ready)
+	mux.HandleFunc("GET /v1/connections", h.private(h.connections))
+	mux.HandleFunc("GET /{$}", h.private(h.page))
+	return mux
+}
+
+func (h *handlers) ready(w http.ResponseWriter, _ *http.Request) {
+	if err := h.source.Ready(); err != nil {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	_, _ = fmt.Fprintln(w, "ok")
+}
+
+// private guards the routes that name clients.
+func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		switch token := h.source.Token(); {
+		case local(r), token != "" && subtle.ConstantTimeCompare([]byte(givenToken(r)), []byte(token)) == 1:
+			next(w, r)
+		case token == "":
+			http.Error(w, "this route answers only on loopback, as localhost or by address, unless the admin block sets a token", http.StatusForbidden)
+		default:
+			w.Header().Set("WWW-Authenticate", `Basic realm="sluice: any user, and the token as the password"`)
+			http.Error(w, "send the admin token as a bearer token or as the password", http.StatusUnauthorized)
+		}
+	}
+}
+
+// local asks for a plain name as well, as any web page can point a name of its own at loopback.
+func local(r *http.Request) bool {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
+	host, _, err := net.SplitHostPort(r.Host)
+	if err != nil {
+		host = strings.Trim(r.Host, "[]")
+	}
+	return peer.Addr().Unmap().IsLoopback() && (host == "" || strings.EqualFold(host, "localhost") || net.ParseIP(host) != nil)
+}
+
+func givenToken(r *http.Request) string {
+	if _, password, ok := r.BasicAuth(); ok {
+		return password
+	}
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return token
+	}
+	return ""
+}

@@ -1,0 +1,106 @@
+package admin
+
+import (
+	"cmp"
+	_ "embed"
+	"html/template"
+	"net/http"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
+	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+)
+
+const pageRows = 25
+
+//go:embed page.html
+var pageSource string
+
+var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
+	"text":   plaintext.Escape,
+	"bytes":  func(n int64) string { return humanize.IBytes(uint64(max(n, 0))) },
+	"number": func(n float64) string { return humanize.CommafWithDigits(n, map[bool]int{true: 1}[n < 10]) },
+	"age":    func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) },
+}).Parse(pageSource))
+
+// meanings say what each limit that holds messages is, with DIRECTION for the direction's block.
+var meanings = [stats.Holds]string{
+	stats.Window:       "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
+	stats.Identifier:   "The sender has reused a packet identifier that is still in flight.",
+	stats.SlowReader:   "The receiver is not reading its socket.",
+	stats.Opening:      "The broker has not accepted the client yet.",
+	stats.Rate:         "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
+	stats.SharedWindow: "The broker's shared window is full: the upstream's max_inflight, or adaptive.",
+	stats.UpstreamRate: "The upstream's messages_per_second or bytes_per_second.",
+	stats.QuotaRate:    "The messages_per_second or bytes_per_second of the policy's quota.",
+}
+
+// hold is a limit that is holding traffic now.
+type hold struct {
+	Limit, Direction, Policy, Meaning string
+	Connections                       float64
+}
+
+type closeCount struct {
+	Reason string
+	Count  float64
+}
+
+type view struct {
+	stats.Status
+	adminapi.Listing
+	Connected, InFlight, Held, Stripped float64
+	Holds                               []hold
+	Closes                              []closeCount
+}
+
+func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
+	listing, err := h.list(r.URL.Query(), pageRows)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return
+	}
+	v := view{Status: h.source.Status(), Listing: listing}
+	var all []*stats.Counters
+	for name, shards := range h.counters.ByPolicy() {
+		all = append(all, shards...)
+		for side, direction := range directions {
+			v.addFlow(name, direction, flowsOf(shards, side))
+		}
+	}
+	for _, l := range v.Limits {
+		if l.Setting == "connects_per_second" && l.Waiting > 0 {
+			v.Holds = append(v.Holds, hold{stats.ConnectRate.String(), "to_broker", "", "Clients are queuing to connect: the upstream's connects_per_second.", float64(l.Waiting)})
+		}
+	}
+	slices.SortFunc(v.Holds, func(a, b hold) int {
+		return cmp.Or(cmp.Compare(b.Connections, a.Connections), cmp.Compare(a.Policy+a.Limit, b.Policy+b.Limit))
+	})
+	v.Connected = sum(all, func(c *stats.Counters) *atomic.Int64 { return &c.Connections })
+	for why := range reason.Count {
+		if n := sum(all, func(c *stats.Counters) *atomic.Int64 { return &c.Closes[why] }); n > 0 {
+			v.Closes = append(v.Closes, closeCount{why.String(), n})
+		}
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
+	_ = pageTemplate.Execute(w, v) // the reader has gone
+}
+
+func (v *view) addFlow(policy, direction string, flows []*stats.Flow) {
+	v.InFlight += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.InFlight })
+	v.Held += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Held })
+	v.Stripped += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Stripped })
+	for limit := range stats.Holds {
+		if n := sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Waiting[limit] }); n > 0 {
+			v.Holds = append(v.Holds, hold{limit.String(), direction, policy, strings.ReplaceAll(meanings[limit], "DIRECTION", direction), n})
+		}
+	}
+}

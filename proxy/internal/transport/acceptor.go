@@ -1,0 +1,158 @@
+// Package transport turns an accepted socket into a stream of MQTT bytes: the PROXY protocol, TLS and WebSocket.
+// It knows nothing of packets.
+package transport
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/internal/certs"
+)
+
+// ErrProbe is the error for a peer that closed without saying anything.
+var ErrProbe = errors.New("a port probe")
+
+// Client is a connection whose handshakes are done.
+type Client struct {
+	Conn          net.Conn
+	Early         []byte // read from Conn already
+	Source, Local netip.AddrPort
+	// CertNames are the common name, first, and the SANs of a verified certificate, and CertSum is its hash.
+	CertNames []string
+	CertSum   [sha256.Size]byte
+}
+
+// Acceptor does one listener's handshakes.
+type Acceptor struct {
+	cfg config.Listener
+	tls *tls.Config
+}
+
+// NewAcceptor reads a listener's certificates.
+func NewAcceptor(cfg config.Listener) (a *Acceptor, err error) {
+	a = &Acceptor{cfg: cfg}
+	if t := cfg.TLS; t != nil {
+		if a.tls, err = certs.Config(t.CertFile, t.KeyFile, t.ClientCAFile); err == nil && t.ClientCAFile != "" {
+			a.tls.ClientAuth = tls.RequireAndVerifyClientCert
+		}
+	}
+	return a, err
+}
+
+// Plain reports whether there is no handshake, so that Open cannot block.
+func (a *Acceptor) Plain() bool {
+	return a.tls == nil && a.cfg.WebSocket == nil && a.cfg.ProxyProtocol == nil
+}
+
+// Open does the handshakes, until ctx ends. If that fails it closes raw, and the client still has its Source.
+func (a *Acceptor) Open(ctx context.Context, raw net.Conn) (c Client, err error) {
+	c = Client{Conn: raw, Source: addrPort(raw.RemoteAddr()), Local: addrPort(raw.LocalAddr())}
+	if a.Plain() {
+		return c, nil
+	}
+	interrupt := context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })
+	if err = a.handshake(&c); !interrupt() && (err == nil || errors.Is(err, os.ErrDeadlineExceeded)) {
+		err = errors.New("no whole handshake within connect_timeout")
+	}
+	if err != nil {
+		_ = raw.Close()
+	}
+	return c, err
+}
+
+func (a *Acceptor) handshake(c *Client) error {
+	in := bufio.NewReaderSize(c.Conn, 512)
+	if err := a.readProxyHeader(c, in); err != nil {
+		return err
+	}
+	if err := awaitByte(in); err != nil {
+		return err
+	}
+	buffered, _ := in.Peek(in.Buffered())
+	early := bytes.Clone(buffered)
+	if a.tls == nil && a.cfg.WebSocket == nil {
+		c.Early = early
+		return nil
+	}
+	c.Conn = &replay{c.Conn, early}
+	if a.tls != nil {
+		if err := a.secure(c, early[0]); err != nil {
+			return err
+		}
+	}
+	if a.cfg.WebSocket != nil {
+		return upgrade(c, a.cfg.WebSocket)
+	}
+	return nil
+}
+
+func awaitByte(in *bufio.Reader) error {
+	_, err := in.Peek(1)
+	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+		return ErrProbe
+	}
+	return err
+}
+
+func (a *Acceptor) secure(c *Client, first byte) error {
+	if first == mqttConnect {
+		return errors.New("it looks like plain MQTT, and this listener speaks TLS")
+	}
+	conn := tls.Server(c.Conn, a.tls)
+	if err := conn.Handshake(); err != nil {
+		return fmt.Errorf("TLS: %w", err)
+	}
+	c.Conn = conn
+	if chain := conn.ConnectionState().PeerCertificates; len(chain) > 0 {
+		cert := chain[0]
+		c.CertSum = sha256.Sum256(cert.Raw)
+		c.CertNames = append(append([]string{cert.Subject.CommonName}, cert.DNSNames...), cert.EmailAddresses...)
+		for _, uri := range cert.URIs {
+			c.CertNames = append(c.CertNames, uri.String())
+		}
+		for _, ip := range cert.IPAddresses {
+			c.CertNames = append(c.CertNames, ip.String())
+		}
+	}
+	return nil
+}
+
+// mqttConnect is the first byte of a client that expects no handshake.
+const mqttConnect = 0x10
+
+func addrPort(a net.Addr) netip.AddrPort {
+	tcp, ok := a.(*net.TCPAddr)
+	if !ok {
+		return netip.AddrPort{}
+	}
+	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
+}
+
+// replay is a connection whose first bytes were read too soon.
+type replay struct {
+	net.Conn
+	early []byte
+}
+
+func (r *replay) Read(b []byte) (int, error) {
+	if len(r.early) == 0 {
+		r.early = nil
+		return r.Conn.Read(b)
+	}
+	n := copy(b, r.early)
+	r.early = r.early[n:]
+	return n, nil
+}
+
+// NetConn returns the connection underneath.
+func (r *replay) NetConn() net.Conn { return r.Conn }

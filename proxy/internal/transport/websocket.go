@@ -1,0 +1,123 @@
+package transport
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/gorilla/websocket"
+
+	"github.com/mqtt-sluice/sluice/config"
+)
+
+const maxRequest = 16 << 10
+
+// upgrade answers the one HTTP request that a WebSocket connection starts with.
+func upgrade(c *Client, cfg *config.WebSocket) error {
+	in := bufio.NewReaderSize(io.LimitReader(c.Conn, maxRequest), 1024)
+	if err := awaitByte(in); err != nil {
+		return err
+	}
+	if first, _ := in.Peek(1); first[0] == mqttConnect {
+		return errors.New("it looks like plain MQTT, and this listener speaks WebSocket")
+	}
+	request, err := http.ReadRequest(in)
+	if err != nil { // its text would quote the request, and that may hold a password
+		return errors.New("WebSocket: no whole HTTP request")
+	}
+	w := &response{conn: c.Conn, in: in, header: http.Header{}}
+	if request.URL.Path != cfg.Path {
+		http.NotFound(w, request)
+		return fmt.Errorf("WebSocket: the path is not %s", cfg.Path)
+	}
+	upgrader := websocket.Upgrader{
+		ReadBufferSize: 1024, WriteBufferSize: 4096, Subprotocols: []string{"mqtt", "mqttv3.1"},
+		CheckOrigin: func(r *http.Request) bool { return allowed(cfg.Origins, r.Header.Get("Origin")) },
+	}
+	ws, err := upgrader.Upgrade(w, request, nil)
+	if err != nil {
+		return err
+	}
+	ws.SetCloseHandler(func(int, string) error { return nil }) // what is still owed to the client goes first
+	c.Conn = &frames{Conn: c.Conn, ws: ws}
+	return nil
+}
+
+// allowed reports whether a page may connect. A client that is no browser names no origin.
+func allowed(patterns []string, origin string) bool {
+	origin = strings.ToLower(origin)
+	_, host, _ := strings.Cut(origin, "://")
+	return origin == "" || len(patterns) == 0 || slices.ContainsFunc(patterns, func(pattern string) bool {
+		whole, _ := path.Match(pattern, origin)
+		byHost, _ := path.Match(pattern, host)
+		return whole || byHost
+	})
+}
+
+// response is as much of an HTTP server as the upgrader needs: it can refuse, or hand over the connection.
+type response struct {
+	conn   net.Conn
+	in     *bufio.Reader
+	header http.Header
+}
+
+func (r *response) Header() http.Header { return r.header }
+
+func (r *response) WriteHeader(code int) {
+	var head strings.Builder
+	fmt.Fprintf(&head, "HTTP/1.1 %d %s\r\nConnection: close\r\n", code, http.StatusText(code))
+	_ = r.header.Write(&head)
+	_, _ = io.WriteString(r.conn, head.String()+"\r\n") // the connection is being refused anyway
+}
+
+func (r *response) Write(b []byte) (int, error) { return r.conn.Write(b) }
+
+func (r *response) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	return r.conn, bufio.NewReadWriter(r.in, bufio.NewWriterSize(r.conn, 16)), nil
+}
+
+// frames is the bytes of a WebSocket's binary messages, whose bounds mean nothing to MQTT [MQTT-6.0.0-2].
+type frames struct {
+	net.Conn
+	ws      *websocket.Conn
+	message io.Reader
+}
+
+func (f *frames) Read(b []byte) (n int, err error) {
+	for n == 0 && err == nil {
+		if f.message == nil {
+			var kind int
+			if kind, f.message, err = f.ws.NextReader(); err == nil && kind != websocket.BinaryMessage {
+				err = errors.New("a WebSocket text frame") // [MQTT-6.0.0-1]
+			}
+		} else if n, err = f.message.Read(b); errors.Is(err, io.EOF) {
+			f.message, err = nil, nil
+		}
+	}
+	if closed := new(websocket.CloseError); errors.As(err, &closed) { // its text is the client's
+		err = io.EOF
+	}
+	return n, err
+}
+
+func (f *frames) Write(b []byte) (int, error) {
+	if err := f.ws.WriteMessage(websocket.BinaryMessage, b); err != nil {
+		return 0, err
+	}
+	return len(b), nil
+}
+
+// CloseWrite sends the closing frame.
+func (f *frames) CloseWrite() error {
+	return f.ws.WriteControl(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""), time.Now().Add(time.Second))
+}
+
+// NetConn returns the connection underneath.
+func (f *frames) NetConn() net.Conn { return f.Conn }

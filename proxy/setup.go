@@ -1,0 +1,167 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"reflect"
+	"strings"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/route"
+	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
+)
+
+// setup is one configuration, made ready for use. A reload replaces it as a whole.
+type setup struct {
+	cfg        *config.Config
+	listeners  map[string]*listener // by portKey
+	upstreams  map[string]*upstream
+	admin      *adminPort
+	stopChecks context.CancelFunc
+}
+
+type upstream struct {
+	cfg  *config.Upstream
+	pool *route.Pool
+}
+
+// portKey says which listeners of two configurations are the same socket.
+func portKey(l *config.Listener) string {
+	if strings.HasSuffix(l.Address, ":0") {
+		return l.Address + " " + l.Name
+	}
+	return l.Address
+}
+
+// prepare does everything that can fail, and changes nothing that old is using.
+func (s *Server) prepare(cfg *config.Config, old *setup) (next *setup, err error) {
+	next = &setup{cfg: cfg, listeners: map[string]*listener{}, upstreams: map[string]*upstream{}}
+	if err = errors.Join(s.prepareUpstreams(next, old), s.prepareAdmin(next, old), prepareListeners(next, old)); err != nil {
+		next.closePorts(old)
+		return nil, err
+	}
+	return next, nil
+}
+
+func (s *Server) prepareUpstreams(next, old *setup) error {
+	for i := range next.cfg.Upstreams {
+		cfg := &next.cfg.Upstreams[i]
+		var before *route.Pool
+		if u := old.upstreams[cfg.Name]; u != nil {
+			before = u.pool
+		}
+		pool, err := route.New(*cfg, before, s.log)
+		if err != nil {
+			return fmt.Errorf("upstream %q: %w", cfg.Name, err)
+		}
+		next.upstreams[cfg.Name] = &upstream{cfg, pool}
+	}
+	return nil
+}
+
+func prepareListeners(next, old *setup) error {
+	for i := range next.cfg.Listeners {
+		l := &listener{cfg: &next.cfg.Listeners[i]}
+		l.upstream = next.upstreams[l.cfg.Upstream]
+		var err error
+		if l.acceptor, err = transport.NewAcceptor(*l.cfg); err == nil {
+			if before := old.listeners[portKey(l.cfg)]; before != nil {
+				l.port = before.port
+			} else {
+				l.port, err = net.Listen("tcp", l.cfg.Address)
+			}
+		}
+		if err != nil {
+			return fmt.Errorf("listener %q: %w", l.cfg.Name, err)
+		}
+		next.listeners[portKey(l.cfg)] = l
+	}
+	return nil
+}
+
+// closePorts closes the sockets that keep does not share.
+func (st *setup) closePorts(keep *setup) {
+	for key, l := range st.listeners {
+		if keep.listeners[key] == nil {
+			_ = l.port.Close()
+		}
+	}
+	if st.admin != nil && st.admin != keep.admin {
+		st.admin.close()
+	}
+}
+
+// start begins to serve what next has and old had not.
+func (s *Server) start(next, old *setup) {
+	var checks context.Context
+	checks, next.stopChecks = context.WithCancel(s.running)
+	for _, u := range next.upstreams {
+		s.background.Go(func() { u.pool.Run(checks) })
+	}
+	if next.admin != nil && next.admin != old.admin {
+		s.background.Go(func() { next.admin.serve(s.log) })
+		s.log.Info("admin listening", "address", next.admin.port.Addr().String())
+	}
+	for i := range next.cfg.Listeners {
+		key := portKey(&next.cfg.Listeners[i])
+		if l := next.listeners[key]; old.listeners[key] == nil {
+			s.accepting.Go(func() { s.accept(l.port, key) })
+			s.log.Info("listening", "listener", l.cfg.Name, "address", l.port.Addr().String(),
+				"upstream", strings.Join(l.upstream.cfg.Addresses, ","))
+		}
+	}
+}
+
+// Reload applies the configuration that load returns. If that fails, in load or here, the last good
+// configuration stays whole, and the failure is logged, counted and returned.
+func (s *Server) Reload(load func() (*config.Config, error)) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	cfg, err := load()
+	if err == nil {
+		err = s.apply(cfg)
+	}
+	if s.stale.Store(err != nil); err != nil {
+		s.reloadFailures.Add(1)
+		s.log.Error("reload failed", "error", err.Error())
+		return err
+	}
+	s.reloads.Add(1)
+	s.log.Info("reloaded")
+	return nil
+}
+
+func (s *Server) apply(cfg *config.Config) error {
+	old := s.setup.Load()
+	switch {
+	case s.drainBy.Load() != 0:
+		return errors.New("sluice is draining")
+	case !reflect.DeepEqual(cfg.Cluster, old.cfg.Cluster):
+		return errors.New("a change to the cluster block needs a restart")
+	case cfg.Log.Format != old.cfg.Log.Format:
+		return errors.New("a change of log format needs a restart")
+	}
+	next, err := s.prepare(cfg, old)
+	if err != nil {
+		return err
+	}
+	s.shield.Configure(cfg)
+	s.commons.SetMemoryLimit(cfg.MemoryLimit)
+	s.setup.Store(next)
+	old.closePorts(next)
+	if s.running != nil {
+		old.stopChecks()
+		s.start(next, old)
+	}
+	if cfg.Log.Level != old.cfg.Log.Level {
+		s.log.SetLevel(hclog.LevelFromString(cfg.Log.Level))
+	}
+	for _, c := range s.roster.all() {
+		c.link.Post(c.reconfigure)
+	}
+	return nil
+}
