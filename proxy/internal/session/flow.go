@@ -199,7 +199,7 @@ func (s *Session) pump(t *turn.Turn, f *flow) {
 // release sends a held message, or returns what it still waits for.
 func (s *Session) release(t *turn.Turn, f *flow, m *held) stats.Limit {
 	if m.expires != 0 && m.expires <= t.Now {
-		m.fate, m.drop = skip, stats.Expired
+		m.fate, m.drop, m.expires = skip, stats.Expired, 0
 	}
 	if m.fate == resend && m.qos == 2 {
 		// Once its original is released, the receiver would take the copy for a new message.

@@ -13,6 +13,8 @@ import (
 const (
 	maxConnect = 256 << 10
 	maxPacket  = codec.MaxRemaining + 5
+	// tlsHandshake is a TLS client's first byte, which would pass for a CONNECT with bad flags.
+	tlsHandshake = 0x16
 )
 
 // packet is one whole packet, in a buffer that is borrowed for the length of the event.
@@ -103,7 +105,7 @@ func (s *Session) resume(from turn.Side, data []byte, next *packet) (rest []byte
 
 // header judges a packet by its header, before any room is made for it. The size is 0 while the header is not whole.
 func (s *Session) header(from turn.Side, b []byte, next *packet) (size int, err error) {
-	if s.phase == greeting && codec.Type(b[0]>>4) != codec.CONNECT {
+	if s.phase == greeting && (codec.Type(b[0]>>4) != codec.CONNECT || b[0] == tlsHandshake) {
 		return 0, faultf(reason.NotMQTT, "%s", describeStranger(b))
 	}
 	p := &s.peers[from]
@@ -123,7 +125,7 @@ func (s *Session) header(from turn.Side, b []byte, next *packet) (size int, err 
 func describeStranger(b []byte) string {
 	starts := func(prefix string) bool { return len(b) >= len(prefix) && string(b[:len(prefix)]) == prefix }
 	switch {
-	case starts("\x16\x03"):
+	case b[0] == tlsHandshake:
 		return "it looks like TLS, and this listener has no tls block"
 	case starts("GET "), starts("POST "), starts("HEAD "):
 		return "it looks like HTTP, and this listener has no websocket block"

@@ -10,13 +10,14 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
+	_ "github.com/mqtt-sluice/sluice/internal/mqtttest/seeded"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // TestEveryHistoryKeepsThePromises drives real sessions and the real shared window with model peers.
-// A failure prints its seed and a shrunk transcript. See TestMain for the long mode.
+// A failure prints its seed and a shrunk transcript. For the long mode add -rapid.checks 1000000 -rapid.seed 0.
 func TestEveryHistoryKeepsThePromises(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		w := newWorld(t)

@@ -36,6 +36,9 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 		if f.heldBy == stats.Rate || f.bypassHeldBy == stats.Rate {
 			first = earlier(first, f.retryAt)
 		}
+		if m := f.queue.head(); m != nil {
+			first = earlier(first, m.expires)
+		}
 		first = earlier(first, earlier(s.ackDueAt(f), f.tidyAt()))
 	}
 	if s.owesPongs() {

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/mqtt-sluice/sluice/internal/mqtttest"
+)
+
+const untidy = "listener \"mqtt\" {}\r\nupstream \"b\" {\r\naddresses=[\"broker\"]\r\nmax_inflight=10\r\n}\r\n" +
+	"policy \"sensors\" {\r\nmatch { client_id = [\"sensor-*\"] }\r\nto_client { window = 2 }\r\n}"
+
+func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
+	good, bad := mqtttest.WriteFile(t, "good.hcl", untidy), mqtttest.WriteFile(t, "bad.hcl", "memory_limt = 1")
+	for _, c := range []struct {
+		line   string
+		status int
+		want   string
+	}{
+		{"", 2, "Available Commands"},
+		{"rnu", 2, "Did you mean"},
+		{"run", 2, "[config upstream]"},
+		{"run --config GOOD --upstream broker", 2, "sluice run --help"},
+		{"run --upstream broker:x", 1, "upstream: the port"},
+		{"run --upstream localhost:1883", 1, "its own upstream"},
+		{"run --config BAD", 1, `Did you mean "memory_limit"?`},
+		{"run --help", 0, "Examples:"},
+		{"validate", 2, "--config PATH"},
+		{"validate --config GOOD", 0, "valid"},
+		{"validate BAD", 1, "bad.hcl:1:1: error"},
+		{"validate --config missing.hcl", 1, "missing.hcl"},
+		{"explain --config GOOD --client-id sensor-1 --rtt 100ms", 0, `policy "sensors".|good.hcl:8|100 messages a second, set by the upstream's max_inflight|client: 20 messages`},
+		{"explain --config GOOD --listener other", 1, "no listener"},
+		{"explain --config GOOD --rtt 0", 2, "--rtt"},
+		{"fmt --check --config GOOD", 1, "good.hcl"},
+		{"fmt --config GOOD", 0, "good.hcl"},
+		{"fmt --check --config GOOD", 0, ""},
+		{"status --config GOOD", 1, "no admin block"},
+		{"health --admin " + mqtttest.FreeAddress(), 1, "is sluice running"},
+		{"version", 0, "sluice "},
+		{"completion bash", 0, "complete "},
+	} {
+		var out strings.Builder
+		status := execute(strings.Fields(strings.NewReplacer("GOOD", good, "BAD", bad).Replace(c.line)), &out, &out)
+		for want := range strings.SplitSeq(c.want, "|") {
+			if status != c.status || !strings.Contains(out.String(), want) {
+				t.Errorf("sluice %s: want status %d and %q, got %d and\n%s", c.line, c.status, want, status, &out)
+			}
+		}
+	}
+	text, _ := os.ReadFile(good)
+	if left, _ := os.ReadDir(filepath.Dir(good)); !strings.Contains(string(text), "{\n  addresses    = [\"broker\"]\n") || len(left) != 1 {
+		t.Errorf("fmt left %v and\n%s", left, text)
+	}
+}
+
+type blocked chan struct{}
+
+func (b blocked) Write(p []byte) (int, error) {
+	<-b
+	return len(p), nil
+}
+
+func TestALogThatNobodyReadsBlocksNobody(t *testing.T) {
+	out := make(blocked)
+	defer close(out)
+	w := newLogWriter(out)
+	for range 2 * logBacklog {
+		if n, err := w.Write([]byte("line\n")); n != 5 || err != nil {
+			t.Fatal(n, err)
+		}
+	}
+	w.close()
+}

@@ -1,0 +1,77 @@
+package mqtttest
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/internal/certs"
+)
+
+// Cert is a certificate and its key, in PEM files.
+type Cert struct {
+	File, KeyFile string
+	BothFile      string // as HAProxy wants them
+
+	parsed *x509.Certificate
+	key    *ecdsa.PrivateKey
+}
+
+// NewAuthority returns a root certificate.
+func NewAuthority(t T) *Cert {
+	return (*Cert)(nil).sign(t, &x509.Certificate{
+		Subject: pkix.Name{CommonName: "test authority"}, NotAfter: time.Now().Add(24 * time.Hour),
+		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+	})
+}
+
+// Issue returns a certificate for a name or an IP address, for a server or a client, that ends after life.
+func (ca *Cert) Issue(t T, name string, life time.Duration) *Cert {
+	c := &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(life), DNSNames: []string{name}}
+	if ip := net.ParseIP(name); ip != nil {
+		c.DNSNames, c.IPAddresses = nil, []net.IP{ip}
+	}
+	return ca.sign(t, c)
+}
+
+func (ca *Cert) sign(t T, template *x509.Certificate) *Cert {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	Check(t, err)
+	c := &Cert{parsed: template, key: key}
+	if template.NotBefore = time.Now().Add(-48 * time.Hour); ca == nil {
+		ca = c
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, ca.parsed, key.Public(), ca.key)
+	Check(t, err)
+	c.parsed, err = x509.ParseCertificate(der)
+	Check(t, err)
+	secret, err := x509.MarshalPKCS8PrivateKey(key)
+	Check(t, err)
+	public, private := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
+	c.File, c.KeyFile = WriteFile(t, "cert.pem", "%s", public), WriteFile(t, "key.pem", "%s", private)
+	c.BothFile = WriteFile(t, "both.pem", "%s%s", public, private)
+	return c
+}
+
+// Trust returns client settings that trust this authority, and show own unless that is nil.
+func (ca *Cert) Trust(t T, own *Cert) *tls.Config {
+	if own == nil {
+		own = new(Cert)
+	}
+	c, err := certs.Config(own.File, own.KeyFile, ca.File)
+	Check(t, err)
+	c.ServerName = "127.0.0.1"
+	return c
+}
+
+// Block returns a tls block that shows this certificate, with more settings.
+func (c *Cert) Block(more string) string {
+	return fmt.Sprintf("tls {\ncert_file = %q\nkey_file = %q\n%s\n}\n", c.File, c.KeyFile, more)
+}

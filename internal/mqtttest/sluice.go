@@ -1,0 +1,123 @@
+package mqtttest
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+)
+
+// Build compiles sluice into a folder, and returns the binary's path.
+func Build(dir string, race bool) (string, error) {
+	binary := filepath.Join(dir, fmt.Sprintf("sluice-race-%t", race))
+	out, err := exec.Command("go", "build", "-buildvcs=false", fmt.Sprintf("-race=%t", race), "-o", binary, "github.com/mqtt-sluice/sluice/cmd/sluice").CombinedOutput()
+	if err != nil {
+		return "", fmt.Errorf("building sluice: %w\n%s", err, out)
+	}
+	return binary, nil
+}
+
+// Config is the HCL that goes into each block of a configuration with one listener and one upstream.
+type Config struct {
+	Brokers                         []string
+	Top, Listener, Upstream, Policy string
+}
+
+// Sluice is the real binary, running.
+type Sluice struct {
+	*Process
+	Admin string
+	Path  string // of its configuration
+}
+
+// StartSluice runs a command line that ends in sluice's binary.
+func StartSluice(t T, c Config, command ...string) *Sluice {
+	t.Helper()
+	s := &Sluice{Process: &Process{t: t, Address: FreeAddress()}, Admin: FreeAddress(), Path: filepath.Join(t.TempDir(), "sluice.hcl")}
+	s.Write(c)
+	s.Process = Start(t, s.Address, exec.Command(command[0], slices.Concat(command[1:], []string{"run", "--config", s.Path})...))
+	s.Get("/healthz") // it answers once sluice has joined its cluster
+	t.Cleanup(func() {
+		if log := s.Log(); strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
+			t.Errorf("sluice went wrong:\n%.8000s", log)
+		}
+	})
+	return s
+}
+
+// Text returns a configuration with this sluice's addresses.
+func (s *Sluice) Text(c Config) string {
+	return fmt.Sprintf(`admin {
+  address = %q
+}
+listener "mqtt" {
+  address = %q
+  %s
+}
+upstream "broker" {
+  addresses = ["%s"]
+  %s
+}
+policy "default" {
+  %s
+}
+%s
+`, s.Admin, s.Address, c.Listener, strings.Join(c.Brokers, `", "`), c.Upstream, c.Policy, c.Top)
+}
+
+// Write replaces the configuration file in one step.
+func (s *Sluice) Write(c Config) {
+	Check(s.t, os.WriteFile(s.Path+".new", []byte(s.Text(c)), 0o600))
+	Check(s.t, os.Rename(s.Path+".new", s.Path))
+}
+
+// Reload applies a configuration by SIGHUP.
+func (s *Sluice) Reload(c Config) {
+	s.t.Helper()
+	before := s.Metric("sluice_reloads_total")
+	s.Write(c)
+	s.Signal(syscall.SIGHUP)
+	Eventually(s.t, "the reload", func() bool { return s.Metric("sluice_reloads_total") > before })
+}
+
+// Get returns a page of the admin port, whatever its status.
+func (s *Sluice) Get(route string) string {
+	s.t.Helper()
+	direct := http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	response, err := direct.Get("http://" + s.Admin + route)
+	Check(s.t, err)
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	Check(s.t, err)
+	return string(body)
+}
+
+// Metric adds up the series of a metric that have all the given texts in their labels. The metric must exist.
+func (s *Sluice) Metric(name string, labels ...string) (total float64) {
+	s.t.Helper()
+	page := s.Get("/metrics")
+	if !strings.Contains(page, "# TYPE "+name+" ") {
+		s.t.Fatalf("there is no metric %s", name)
+	}
+	for line := range strings.Lines(page) {
+		if (strings.HasPrefix(line, name+"{") || strings.HasPrefix(line, name+" ")) &&
+			!slices.ContainsFunc(labels, func(l string) bool { return !strings.Contains(line, l) }) {
+			value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64)
+			Check(s.t, err)
+			total += value
+		}
+	}
+	return total
+}
+
+// AwaitMetric waits until Metric returns want.
+func (s *Sluice) AwaitMetric(want float64, name string, labels ...string) {
+	s.t.Helper()
+	Eventually(s.t, fmt.Sprint(name, labels, " to be ", want), func() bool { return s.Metric(name, labels...) == want })
+}

@@ -1,0 +1,91 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/mqtt-sluice/sluice/internal/mqtttest"
+	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+)
+
+func TestOnlyTheNewestConnectionSetsTheEnd(t *testing.T) {
+	ended := Record{Interval: 5, End: time.UnixMilli(1_800_000_000_000)}
+	check := func(t *testing.T, older, newer Ledger, flush func()) {
+		first := older.Open("u", "c", Record{Interval: 5})
+		time.Sleep(time.Millisecond) // tickets count microseconds
+		second := newer.Open("u", "c", Record{Interval: 5})
+		older.Update("u", "c", first, ended)
+		flush()
+		if r, known := older.Load(t.Context(), "u", "c"); !known || !r.End.IsZero() {
+			t.Errorf("after the older one's close: %+v", r)
+		}
+		newer.Update("u", "c", second, ended)
+		flush()
+		if r, _ := older.Load(t.Context(), "u", "c"); !r.End.Equal(ended.End) {
+			t.Errorf("after the newer one's close: %+v", r)
+		}
+		if _, known := older.Load(t.Context(), "other", "c"); known {
+			t.Error("another upstream knows it")
+		}
+	}
+	t.Run("local", func(t *testing.T) {
+		l := NewLocal()
+		check(t, l, l, func() {})
+	})
+	t.Run("shared", func(t *testing.T) {
+		client := connect(t)
+		a, b := NewShared(client, "p"), NewShared(client, "p")
+		check(t, patient{a}, b, func() {
+			mqtttest.Eventually(t, "the writes", func() bool { return b.flush(t.Context()) == nil && a.flush(t.Context()) == nil })
+		})
+	})
+}
+
+func connect(t *testing.T) *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: mqtttest.Redis(t).Address})
+	t.Cleanup(func() { _ = client.Close() })
+	mqtttest.Check(t, client.Ping(t.Context()).Err())
+	return client
+}
+
+// patient gives a busy machine more than one try at Load's short wait.
+type patient struct{ *Shared }
+
+func (p patient) Load(ctx context.Context, upstream, clientID string) (r Record, known bool) {
+	for tries := 0; tries < 3 && !known; tries++ {
+		r, known = p.Shared.Load(ctx, upstream, clientID)
+	}
+	return r, known
+}
+
+func TestVersion1OfARecordInRedisStillOpens(t *testing.T) {
+	client := connect(t)
+	mqtttest.Check(t, client.HSet(t.Context(), "sluice:v1:session:legacy:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad",
+		"ticket", "1799999000000000", "record", `{"end":1800000000000,"interval":60,"subscriptions":`+
+			`[{"filter":"a/#","id":7,"no_local":true,"retain_as_published":true,"retain_handling":2}]}`).Err())
+	want := Record{End: time.UnixMilli(1_800_000_000_000), Interval: 60, Subscriptions: []bridge.Subscription{
+		{Filter: "a/#", ID: 7, NoLocal: true, RetainAsPublished: true, RetainHandling: 2},
+	}}
+	if got, _ := (patient{NewShared(client, "sluice")}).Load(t.Context(), "legacy", "abc"); !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestTheLocalTableIsBoundedAndWhatItForgetsIsKept(t *testing.T) {
+	l := NewLocal()
+	forgotten := l.Open("u", "first", Record{Interval: 5})
+	large := Record{Interval: 5, Subscriptions: []bridge.Subscription{{Filter: string(make([]byte, 60_000))}}}
+	for i := range 2000 {
+		l.Open("u", fmt.Sprint(i), large)
+		l.Open("u", fmt.Sprint("clean", i), Record{})
+	}
+	l.Update("u", "first", forgotten, Record{Interval: 5, End: time.Now()})
+	if _, known := l.Load(t.Context(), "u", "first"); known || l.table.bytes > maxBytes || l.table.Len() != maxBytes/large.size() {
+		t.Errorf("known: %v, with %d records of %d bytes", known, l.table.Len(), l.table.bytes)
+	}
+}

@@ -1,0 +1,98 @@
+// Package test runs the real binary against real brokers and clients, on loopback.
+// With SLUICE_DRIVER=goroutines in the environment it does so without the event loop.
+package test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
+	_ "github.com/mqtt-sluice/sluice/proxy" // so that a change to it is not hidden by the test cache
+)
+
+var (
+	buildDir string
+	// checked has the race detector if the tests have. lean never has, for tests of memory and of crowds.
+	checked = sync.OnceValues(func() (string, error) {
+		if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+			return Build(buildDir, true)
+		}
+		return lean()
+	})
+	lean = sync.OnceValues(func() (string, error) { return Build(buildDir, false) })
+)
+
+func TestMain(m *testing.M) {
+	var err error
+	if buildDir, err = os.MkdirTemp("", "sluice"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(buildDir)
+	m.Run()
+}
+
+func binary(t *testing.T, build func() (string, error)) string {
+	t.Helper()
+	path, err := build()
+	Check(t, err)
+	return path
+}
+
+func start(t *testing.T, c Config) *Sluice {
+	t.Helper()
+	return StartSluice(t, c, binary(t, checked))
+}
+
+func before(broker string) Config { return Config{Brokers: []string{broker}} }
+
+func legacy(broker, more string) Config {
+	return Config{Brokers: []string{broker}, Upstream: "protocol = \"3.1.1\"\n" + more}
+}
+
+// output runs a program to its end, and returns its standard output.
+func output(t *testing.T, program string, args ...string) string {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	defer cancel()
+	var complaints strings.Builder
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Stderr, cmd.WaitDelay = &complaints, time.Second
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s %q: %v\n%s%s", program, args, err, out, complaints.String())
+	}
+	return string(out)
+}
+
+func same[V any](t *testing.T, what string, got, want V) {
+	t.Helper()
+	if g, w := fmt.Sprintf("%+v", got), fmt.Sprintf("%+v", want); g != w {
+		t.Fatalf("%s: got %.600s, want %.600s", what, g, w)
+	}
+}
+
+func await[V any](t *testing.T, what string, c <-chan V) (v V) {
+	t.Helper()
+	select {
+	case v = <-c:
+	case <-time.After(Patience):
+		t.Fatalf("still waiting for %s", what)
+	}
+	return v
+}
+
+func numbers(n int) (all []string) {
+	for i := range n {
+		all = append(all, strconv.Itoa(i))
+	}
+	return all
+}

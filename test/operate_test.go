@@ -1,0 +1,211 @@
+package test
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
+	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
+)
+
+var screenshot = flag.String("screenshot", "", "save a picture of the status page to this PNG file")
+
+func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
+	ca, secured := NewAuthority(t), FreeAddress()
+	cert := ca.Issue(t, "127.0.0.1", time.Hour)
+	c := before(mosquitto(t))
+	c.Top = fmt.Sprintf("listener \"secure\" {\naddress = %q\n%s}", secured, cert.Block(""))
+	s := start(t, c)
+	streams := []*stream{newStream(t, s.Address, s.Address, 1), newStream(t, s.Address, s.Address, 2)}
+	conn, err := tls.Dial("tcp", secured, ca.Trust(t, nil))
+	Check(t, err)
+	defer conn.Close()
+	old, err := Greet(conn, Hello(codec.V5, "secure"))
+	Check(t, err)
+
+	for i := range 97 {
+		c.Policy = fmt.Sprintf("mode = %q\nto_broker {\nwindow = %d\n}\nto_client {\nwindow = %d\nmessages_per_second = %d\n}",
+			[]string{"enforce", "enforce", "observe"}[i%3], 1+i%7, 1+i%11, i%2*5000)
+		c.Upstream = fmt.Sprintf("max_inflight = %d\nmessages_per_second = %d\n%s", 1+i%9, i%4*3000, []string{"", "adaptive {}"}[i%2])
+		s.Reload(c)
+	}
+
+	// These three get no signal.
+	c.Upstream = "max_inflight = 777"
+	Check(t, os.Symlink(WriteFile(t, "next.hcl", "%s", s.Text(c)), s.Path+".link"))
+	Check(t, os.Rename(s.Path+".link", s.Path))
+	s.AwaitMetric(777, "sluice_limit_configured", "max_inflight")
+
+	renewer := NewAuthority(t)
+	renewed := renewer.Issue(t, "127.0.0.1", time.Hour)
+	Check(t, os.Rename(renewed.File, cert.File))
+	Check(t, os.Rename(renewed.KeyFile, cert.KeyFile))
+	Eventually(t, "the new certificate", func() bool {
+		conn, err := tls.Dial("tcp", secured, renewer.Trust(t, nil))
+		return err == nil && conn.Close() == nil
+	})
+
+	c.Policy = "recieve_maximum = 1"
+	s.Write(c)
+	s.AwaitMetric(1, "sluice_config_stale")
+	s.AwaitLog(`Did you mean "receive_maximum"?`)
+
+	for _, stream := range streams {
+		stream.flow(100)
+		stream.finish(false)
+		same(t, "connects", stream.connections.Load(), 1)
+	}
+	old.Queue([]byte{0xc0, 0})
+	old.Expect(t, codec.PINGRESP)
+	same(t, "failures are counted", s.Metric("sluice_reload_failures_total") > 0, true)
+}
+
+func TestAReloadAddsAndRemovesListenersAndUpstreams(t *testing.T) {
+	c, added, seen := before(Sink(t, nil)), FreeAddress(), make(chan string, 1)
+	s := start(t, c)
+	c.Listener = `upstream = "broker"`
+	c.Top = fmt.Sprintf("listener \"b\" {\naddress = %q\nupstream = \"b\"\n}\nupstream \"b\" {\naddresses = [%q]\n}", added,
+		Sink(t, func(_ context.Context, clientID string, _ *codec.Publish) { seen <- clientID }))
+	s.Reload(c)
+	p := Dial(t, added, Hello(codec.V5, "stays"))
+	c.Top = ""
+	s.Reload(c)
+	if _, err := Connect(added, Hello(codec.V5, "late")); err == nil {
+		t.Error("a removed listener still accepts")
+	}
+	p.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+	p.Expect(t, codec.PUBACK)
+	same(t, "sender", <-seen, "stays")
+}
+
+func TestADrainUnderLoadLosesAndDoublesNothing(t *testing.T) {
+	broker := mosquitto(t)
+	watcher := connect3(t, "tcp://"+broker, login{id: "watcher"}, nil)
+	watcher.subscribe("will", 1)
+	c := before(broker)
+	c.Policy = "to_broker {\nwindow = 2\n}"
+	s := start(t, c)
+	streams := []*stream{newStream(t, s.Address, broker, 1), newStream(t, s.Address, s.Address, 2)}
+	for _, wills := range []bool{false, true} {
+		c.Top = fmt.Sprint("wills_on_drain = ", wills)
+		s.Reload(c)
+		connect5(t, s.Address, login{id: fmt.Sprint(wills), willTopic: "will"}.hello())
+		streams[0].flow(200)
+		streams[1].flow(200)
+		same(t, "exit status", s.Stop(), 0)
+		s.Restart()
+	}
+	same(t, "the only will", watcher.next().payload, "true")
+	for _, stream := range streams {
+		stream.flow(100)
+		stream.finish(false)
+	}
+}
+
+func listing(t *testing.T, s *Sluice, query string) (l adminapi.Listing) {
+	t.Helper()
+	Check(t, json.Unmarshal([]byte(s.Get("/v1/connections?"+query)), &l))
+	return l
+}
+
+func TestStoppingOneOfTwoBrokersMovesOnlyItsClients(t *testing.T) {
+	first, second := Mosquitto(t, ""), Mosquitto(t, "")
+	c := Config{Brokers: []string{first.Address, second.Address}}
+	s := start(t, c)
+	clients := map[string]*Peer{}
+	places := func(ids ...string) map[string][]string {
+		for _, id := range ids {
+			clients[id] = Dial(t, s.Address, Hello(codec.V311, id))
+		}
+		at := map[string][]string{}
+		for _, row := range listing(t, s, "state=open&sort=client_id").Connections {
+			at[row.Address] = append(at[row.Address], row.ClientID)
+		}
+		return at
+	}
+	home := places(numbers(60)...)
+	same(t, "both are used", len(home), 2)
+
+	second.Kill()
+	s.AwaitMetric(float64(len(home[first.Address])), "sluice_connections")
+	for _, id := range home[first.Address] {
+		clients[id].Queue([]byte{0xc0, 0})
+		clients[id].Expect(t, codec.PINGRESP)
+	}
+	same(t, "clients on the first", len(places(home[second.Address]...)[first.Address]), 60)
+
+	second.Restart()
+	s.AwaitMetric(2, "sluice_broker_up")
+	leave := func() {
+		for _, p := range clients {
+			_ = p.Close()
+		}
+		s.AwaitMetric(0, "sluice_connections")
+	}
+	leave()
+	same(t, "back home", places(numbers(60)...), home)
+
+	c.Upstream = `balance = "failover"`
+	s.Reload(c)
+	leave()
+	same(t, "on the first, under failover", len(places(numbers(60)...)[first.Address]), 60)
+}
+
+func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
+	const hostile = "<img src=x onerror=\"document.title='broken'\">\x1b[2J\u202e"
+	slow := Sink(t, func(context.Context, string, *codec.Publish) { time.Sleep(5 * time.Millisecond) })
+	c := legacy(slow, "max_inflight = 24\nmax_connections = 500")
+	c.Top = "policy \"sensors\" {\nmatch { client_id = [\"sensor-*\"] }\nto_broker { messages_per_second = 20 }\n}"
+	s := start(t, c)
+	for _, id := range []string{"gateway-north", "gateway-south", "gateway-east", "sensor-17", "sensor-23"} {
+		flood(t, s.Address, Hello(codec.V5, id))
+	}
+	for _, id := range []string{"dashboard", hostile} {
+		Dial(t, s.Address, Hello(codec.V311, id))
+	}
+	s.AwaitMetric(2, "sluice_waiting_connections", `limit="rate"`)
+
+	table := output(t, binary(t, checked), "status", "--config", s.Path)
+	if !strings.Contains(table, `\x1b[2J\u202e`) || !strings.Contains(table, "7 of 7") || strings.ContainsAny(table, "\x1b\u202e") {
+		t.Errorf("sluice status printed\n%s", table)
+	}
+	same(t, "health", output(t, binary(t, checked), "health", "--ready", "--admin", s.Admin), "ok\n")
+	page := listing(t, s, "client_id=gateway-*&sort=client_id&offset=1&limit=1")
+	same(t, "a page", fmt.Sprint(page.Total, page.Connections[0].ClientID, len(page.Connections)), "3gateway-north1")
+
+	profile, err := os.MkdirTemp("", "chromium") // not the test's own folder, as the browser's children may outlive it
+	Check(t, err)
+	defer os.RemoveAll(profile)
+	args := []string{
+		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
+		"--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--user-data-dir=" + profile, "http://" + s.Admin,
+	}
+	if syscall.Geteuid() == 0 {
+		args = append(args, "--no-sandbox")
+	}
+	dom := output(t, Program(t, "chromium"), append(args, "--dump-dom")...)
+	for _, want := range []string{"<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, "holds 2 connections, to_broker, policy “sensors”"} {
+		if !strings.Contains(dom, want) {
+			t.Errorf("the page lacks %q", want)
+		}
+	}
+	for _, unwanted := range []string{"<img", "<script", "http://", "https://"} {
+		if strings.Contains(dom, unwanted) {
+			t.Errorf("the page has %q", unwanted)
+		}
+	}
+	if *screenshot != "" {
+		path, _ := filepath.Abs(*screenshot)
+		output(t, Program(t, "chromium"), append(args, "--window-size=1280,900", "--hide-scrollbars", "--screenshot="+path)...)
+	}
+}
