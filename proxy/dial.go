@@ -125,10 +125,9 @@ func (c *connection) dial(ctx context.Context, id string, rivals []*connection) 
 
 // cancelWills ends the delayed wills of this client's earlier connections. It must come before the CONNECT,
 // which would make the broker fire them, so the credentials that the broker accepted then stand in for its verdict.
-// A Clean Start ends the old session, and with it the delay [MQTT-3.1.2-8].
 func (c *connection) cancelWills(ctx context.Context, rivals []*connection) {
 	for _, rival := range rivals {
-		if c.resumes && rival.credentials == c.credentials && ctx.Err() == nil {
+		if rival.credentials == c.credentials && ctx.Err() == nil {
 			ctx, cancel := context.WithTimeout(ctx, cancelWait)
 			rival.await(ctx, func(t *turn.Turn) bool { return rival.session.CancelWill(t, c.proven) }, (*session.Session).Closed)
 			cancel()

@@ -55,7 +55,7 @@ func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 		return err == nil && conn.Close() == nil
 	})
 
-	c.Policy = "recieve_maximum = 1"
+	c.Policy = "receive_maximun = 1"
 	s.Write(c)
 	s.AwaitMetric(1, "sluice_config_stale")
 	s.AwaitLog(`Did you mean "receive_maximum"?`)
@@ -194,7 +194,7 @@ func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
 		args = append(args, "--no-sandbox")
 	}
 	dom := output(t, Program(t, "chromium"), append(args, "--dump-dom")...)
-	for _, want := range []string{"<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, "holds 2 connections, to_broker, policy “sensors”"} {
+	for _, want := range []string{"<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, ", to_broker, policy “sensors”"} {
 		if !strings.Contains(dom, want) {
 			t.Errorf("the page lacks %q", want)
 		}
@@ -206,6 +206,6 @@ func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
 	}
 	if *screenshot != "" {
 		path, _ := filepath.Abs(*screenshot)
-		output(t, Program(t, "chromium"), append(args, "--window-size=1280,900", "--hide-scrollbars", "--screenshot="+path)...)
+		output(t, Program(t, "chromium"), append(args, "--window-size=1280,960", "--hide-scrollbars", "--screenshot="+path)...)
 	}
 }

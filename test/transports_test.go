@@ -40,8 +40,12 @@ func TestRealClientsWorkOverEveryTransport(t *testing.T) {
 			client.publish(message{"paho", large, 1, false})
 			same(t, "a large message is whole", client.next().payload == large, true)
 			same(t, "chosen by certificate", s.Metric("sluice_connections", "pumps") == 1, strings.Contains(name, "mutual"))
+			var files []string
+			if !strings.HasPrefix(url, "ws:") { // given a certificate, MQTT.js uses TLS whatever the URL says
+				files = []string{ca.File, device.File, device.KeyFile}
+			}
 			for _, level := range []int{4, 5} {
-				same(t, "MQTT.js's echoes", mqttJS(t, url, level, "js", 1, ca.File, device.File, device.KeyFile), numbers(echoes))
+				same(t, "MQTT.js's echoes", mqttJS(t, url, level, "js", 1, files...), numbers(echoes))
 			}
 		})
 	}

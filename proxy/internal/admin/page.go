@@ -4,6 +4,7 @@ import (
 	"cmp"
 	_ "embed"
 	"html/template"
+	"math"
 	"net/http"
 	"slices"
 	"strings"
@@ -26,9 +27,17 @@ var pageSource string
 var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	"text":   plaintext.Escape,
 	"bytes":  func(n int64) string { return humanize.IBytes(uint64(max(n, 0))) },
-	"number": func(n float64) string { return humanize.CommafWithDigits(n, map[bool]int{true: 1}[n < 10]) },
+	"number": number,
 	"age":    func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) },
 }).Parse(pageSource))
+
+// number keeps the decimals of a rate below 10 only.
+func number(n float64) string {
+	if n < 10 {
+		return humanize.FtoaWithDigits(n, 2)
+	}
+	return humanize.Comma(int64(math.Round(n)))
+}
 
 // meanings say what each limit that holds messages is, with DIRECTION for the direction's block.
 var meanings = [stats.Holds]string{

@@ -138,12 +138,12 @@ func (s *Shield) release(a *account) {
 }
 
 func keyOf(key config.QuotaKey, client policy.Client, p *policy.Policy) string {
-	switch {
-	case key == config.KeyUsername:
+	switch key {
+	case config.KeyUsername:
 		return client.Username
-	case key == config.KeySource:
+	case config.KeySource:
 		return client.Source.Unmap().String()
-	case key == config.KeyPolicy:
+	case config.KeyPolicy:
 		return p.Name
 	}
 	for _, name := range client.CertNames {

@@ -1,0 +1,142 @@
+package test
+
+import (
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/config"
+	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
+)
+
+// texts returns the project's files with one of the extensions, by path.
+func texts(t *testing.T, extensions ...string) map[string]string {
+	all := map[string]string{}
+	Check(t, filepath.WalkDir("..", func(path string, d fs.DirEntry, err error) error {
+		if err == nil && (d.Name() == "testdata" || d.Name() == ".git" || d.Name() == "dist") {
+			return fs.SkipDir
+		}
+		for _, extension := range extensions {
+			if err == nil && strings.HasSuffix(path, extension) {
+				var text []byte
+				text, err = os.ReadFile(path)
+				all[path] = string(text)
+			}
+		}
+		return err
+	}))
+	same(t, "there are such files", len(all) > 0, true)
+	return all
+}
+
+// build is not bounded by Patience, as an empty build cache takes longer.
+func build(t *testing.T, program string, args ...string) {
+	cmd := exec.Command(program, args...)
+	cmd.Dir = ".."
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+}
+
+func TestTheExamplesRun(t *testing.T) {
+	dir := t.TempDir()
+	build(t, "go", "build", "-buildvcs=false", "-o", dir, "./examples/quickstart", "./examples/request-response")
+	same(t, "request-response", output(t, filepath.Join(dir, "request-response")), "request  \"hello\", to be answered on replies/7\nresponse \"HELLO\", for call-1\n")
+	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(`(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n`).MatchString(out) {
+		t.Errorf("the quickstart printed\n%s", out)
+	}
+}
+
+func TestEveryConfigurationFileIsValidAndTidy(t *testing.T) {
+	t.Setenv("SLUICE_UPSTREAM", "broker")
+	t.Setenv("REDIS_PASSWORD", "password")
+	for path, text := range texts(t, ".hcl") {
+		if _, found := config.Load(path); len(found) > 0 {
+			t.Error(found)
+		}
+		if tidy, _ := config.Format(path, []byte(text)); string(tidy) != text {
+			t.Errorf("%s needs sluice fmt", path)
+		}
+	}
+}
+
+func TestTheDocsConfigurationsLoadAndTheirLinksLead(t *testing.T) {
+	t.Setenv("REDIS_URL", "redis://redis")
+	cert := NewAuthority(t)
+	files := strings.NewReplacer(`"cert.pem"`, fmt.Sprintf("%q", cert.File), `"ca.pem"`, fmt.Sprintf("%q", cert.File), `"key.pem"`, fmt.Sprintf("%q", cert.KeyFile))
+	for path, text := range texts(t, ".md") {
+		for _, block := range regexp.MustCompile("(?s)```hcl\n(.*?)```").FindAllStringSubmatch(text, -1) {
+			hcl := files.Replace(block[1])
+			for kind, filler := range map[string]string{"listener": `{}`, "upstream": `{ addresses = ["broker"] }`} {
+				if !strings.Contains(hcl, kind+` "`) {
+					hcl += fmt.Sprintf("%s \"filler\" %s\n", kind, filler)
+				}
+			}
+			if _, found := config.Load(WriteFile(t, "sluice.hcl", "%s", hcl)); len(found) > 0 {
+				t.Errorf("%s: %v", path, found)
+			}
+		}
+		for _, link := range regexp.MustCompile(`\]\(([^):#]+)[^):]*\)`).FindAllStringSubmatch(text, -1) {
+			if _, err := os.Stat(filepath.Join(filepath.Dir(path), link[1])); err != nil {
+				t.Errorf("%s: %v", path, err)
+			}
+		}
+	}
+}
+
+func TestEveryMetricThatIsNamedExistsAndEveryOneIsDocumented(t *testing.T) {
+	c := before(Sink(t, nil))
+	c.Top = fmt.Sprintf("cluster {\nredis = \"redis://%s\"\n}", FreeAddress())
+	s := start(t, c)
+	Dial(t, s.Address, Hello(codec.V5, "c"))
+	page, all := s.Get("/metrics"), texts(t, ".md", ".json", ".yaml")
+	for path, text := range all {
+		for _, name := range regexp.MustCompile(`\bsluice_[a-z][a-z_]*`).FindAllString(text, -1) {
+			if !regexp.MustCompile(`(?m)^(# TYPE )?` + name + `[ {]`).MatchString(page) {
+				t.Errorf("%s names %s", path, name)
+			}
+		}
+	}
+	for _, match := range regexp.MustCompile(`# TYPE (sluice_\w+)|(?:reason|limit|cause)="(\w+)"`).FindAllStringSubmatch(page, -1) {
+		if name := "`" + match[1] + match[2] + "`"; !strings.Contains(all[filepath.FromSlash("../docs/metrics.md")], name) {
+			t.Fatalf("docs/metrics.md lacks %s", name)
+		}
+	}
+}
+
+func TestPromtoolTakesTheAlertsAndTheDashboardsQueries(t *testing.T) {
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	for _, text := range texts(t, "dashboard.json") {
+		Check(t, json.Unmarshal([]byte(text), &dashboard))
+	}
+	rules := "groups:\n- name: dashboard\n  rules:\n"
+	for i, panel := range dashboard.Panels {
+		for j, target := range panel.Targets {
+			rules += fmt.Sprintf("  - {record: query_%d_%d, expr: %q}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+		}
+	}
+	out := output(t, Program(t, "promtool"), "check", "rules", "../examples/monitoring/alerts.yaml", WriteFile(t, "rules.yaml", "%s", rules))
+	same(t, "files with rules", len(regexp.MustCompile(`SUCCESS: [1-9]`).FindAllString(out, -1)), 2)
+}
+
+func TestThePackagedBinaryCarriesTraffic(t *testing.T) {
+	unpack, dir := Program(t, "dpkg-deb"), t.TempDir()
+	t.Setenv("DIST", dir)
+	t.Setenv("GOFLAGS", os.Getenv("GOFLAGS")+" -buildvcs=false")
+	build(t, "bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
+	output(t, unpack, "--extract", filepath.Join(dir, "sluice_1.2.3_"+runtime.GOARCH+".deb"), filepath.Join(dir, "root"))
+	installed, address := filepath.Join(dir, "root/usr/bin/sluice"), FreeAddress()
+	same(t, "version", strings.Fields(output(t, installed, "version"))[1], "1.2.3")
+	Start(t, address, exec.Command(installed, "run", "--upstream", mosquitto(t), "--listen", address))
+	same(t, "echoes", echoPaho(1)(t, address, "packaged", 2), numbers(echoes))
+}
