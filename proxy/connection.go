@@ -137,7 +137,7 @@ func (c *connection) letGo() {
 
 // Panicked implements driver.Handler.
 func (c *connection) Panicked(t *turn.Turn, value any, stack []byte) {
-	c.server.events.warn(panicked, "panic in a connection", append(c.identity(), "panic", plaintext.Escape(fmt.Sprint(value)), "stack", string(stack))...)
+	c.server.events.panicked(value, stack, c.identity()...)
 	c.session.Abort(t, reason.InternalError, "")
 }
 

@@ -27,16 +27,23 @@ func (c *connection) Dial(why session.Dial) {
 	c.stopDial = stop
 	if why != session.DialFirst {
 		address := c.address
-		c.server.background.Go(func() { c.redial(ctx, address, why) })
+		c.aside(func() { c.redial(ctx, address, why) })
 		return
 	}
 	var patience context.Context
 	patience, c.giveUp = context.WithCancel(ctx)
 	id, chosen, counters, rivals := c.id, c.policy, c.counters(), c.server.roster.rivals(c)
-	c.server.background.Go(func() {
+	c.aside(func() {
 		if c.outwait(ctx, rivals) && c.queue(patience, chosen, counters) {
 			c.dial(ctx, id, rivals)
 		}
+	})
+}
+
+func (c *connection) aside(f func()) {
+	c.server.background.Go(func() {
+		defer c.server.events.contain(func() { c.refuse(reason.InternalError, "") })
+		f()
 	})
 }
 

@@ -1,11 +1,14 @@
 package proxy
 
 import (
+	"fmt"
+	"runtime/debug"
 	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
 
+	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 )
 
@@ -53,6 +56,18 @@ func (e *eventLog) warn(kind event, message string, details ...any) {
 		details = append(details, "suppressed", n)
 	}
 	e.log.Warn(message, details...)
+}
+
+func (e *eventLog) panicked(value any, stack []byte, who ...any) {
+	e.warn(panicked, "panic in a connection", append(who, "panic", plaintext.Escape(fmt.Sprint(value)), "stack", string(stack))...)
+}
+
+// contain is deferred by a goroutine that works for one connection, so that its panic ends only that.
+func (e *eventLog) contain(end func()) {
+	if value := recover(); value != nil {
+		e.panicked(value, debug.Stack())
+		end()
+	}
 }
 
 func (e *eventLog) closed(r reason.Reason, detail string, who ...any) {

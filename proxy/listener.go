@@ -54,6 +54,7 @@ func (s *Server) accept(port net.Listener, key string) {
 			s.accepting.Go(func() {
 				ctx, cancel := context.WithTimeout(s.running, l.cfg.ConnectTimeout)
 				defer cancel()
+				defer s.events.contain(func() { _ = raw.Close() })
 				s.admit(ctx, l, raw, s.now())
 			})
 		}
