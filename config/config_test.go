@@ -102,6 +102,7 @@ func TestWhatIsWrongIsNamedWithItsPlace(t *testing.T) {
 		with(`"hold"`, "“hold”"):                                   ":18:21: error: Curly quotes",
 		with(`"hold"`, `"hold”`):                                   ":18:|Curly quotes",
 		with("window = 2", "window\u00a0= 2"):                      ":14:|Invisible character",
+		with("window = 2", "\x1b[1mwindow = 2"):                    ":14:|Terminal colour codes",
 		with(`"hold"`, `hold`):                                     ":18:21: error: Value without quotes",
 		with(`"5"`, `3.1.1`):                                       ":6:|Value without quotes",
 		with(`"90s"`, `90s`):                                       ":22:|Value without quotes",
