@@ -79,11 +79,13 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 		ids, filters := map[string]uint32{}, rapid.StringMatching(`(\$share/[gh]/)?((a|\$b|\+|)/){0,2}(a|\$b|\+|#)`)
 		for i, filter := range rapid.SliceOfN(filters, 1, 30).Draw(t, "filters") {
 			if i%3 == 2 {
-				f.Unsubscribe(filter)
+				f.Leaving(filter)
+				f.Left(filter)
 				delete(ids, filter)
 			} else {
 				ids[filter] = uint32(i + 2)
 				f.Subscribe(0, Subscription{Filter: filter, ID: ids[filter]})
+				f.Answered(filter, true)
 			}
 		}
 		topic := rapid.StringMatching(`((a|\$b|c|)/){0,3}(a|\$b|c)`).Draw(t, "topic")
@@ -99,7 +101,8 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 			t.Fatalf("got %v, want %v", f.Match([]byte(topic), false).IDs, want)
 		}
 		for filter := range ids {
-			f.Unsubscribe(filter)
+			f.Leaving(filter)
+			f.Left(filter)
 		}
 		if f.Size() != cost("unrelated") || len(f.tree.children) != 1 {
 			t.Fatal("something is left")
@@ -110,21 +113,19 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 func TestARetainedMessageIsSkippedOnlyIfNoRecentSubscribeWantsIt(t *testing.T) {
 	var f Filters
 	for _, step := range []struct {
-		at             time.Duration
-		filter         string
-		handling       byte
-		answered, skip bool
+		at       time.Duration
+		filter   string
+		handling byte
+		skip     bool
 	}{
-		{0, "t", 1, false, false},
-		{0, "t", 1, true, false}, // the first's are still to come
-		{0, "t", 1, true, true},
-		{time.Minute, "#", 0, true, false},
-		{time.Minute, "+", 2, true, false},
-		{time.Hour, "+", 2, true, true},
+		{0, "t", 1, false},
+		{0, "t", 1, true},
+		{time.Minute, "#", 0, false},
+		{time.Minute, "+", 2, false},
+		{time.Hour, "+", 2, true},
 	} {
-		if f.Subscribe(step.at, Subscription{Filter: step.filter, RetainHandling: step.handling}); step.answered {
-			f.Answered(step.filter, true)
-		}
+		f.Subscribe(step.at, Subscription{Filter: step.filter, RetainHandling: step.handling})
+		f.Answered(step.filter, true)
 		if f.Match([]byte("t"), false).SkipRetained != step.skip {
 			t.Errorf("wrong after %+v", step)
 		}

@@ -31,12 +31,24 @@ func Shared(filter string) bool { return strings.HasPrefix(filter, sharedPrefix)
 // cost is about what a filter takes, with its nodes in the tree.
 func cost(filter string) int { return len(filter) + 160*(strings.Count(filter, "/")+2) }
 
+// entry is a filter with the options that were last asked for.
 type entry struct {
 	Subscription
-	at            time.Duration // of its SUBSCRIBE
-	wantsRetained bool          // those that its SUBSCRIBE brings
-	unanswered    bool
-	replaced      *entry // what stands if the broker refuses it
+	at       time.Duration // of its last SUBSCRIBE
+	granted  *request      // the last that the broker granted
+	pending  []request     // those that it has yet to answer
+	bringing int           // how many of those want retained messages
+	leaving  bool          // its UNSUBSCRIBE is unanswered
+}
+
+type request struct {
+	Subscription
+	wantsRetained bool
+}
+
+// wantsRetained holds until the next SUBACK, which the retained messages of the last come before.
+func (e *entry) wantsRetained() bool {
+	return e.bringing > 0 || e.granted != nil && e.granted.wantsRetained
 }
 
 // Filters is one connection's subscriptions. The zero value is empty.
@@ -56,58 +68,82 @@ func (f *Filters) Size() int { return f.size }
 // Subscribe enters a subscription that the broker has yet to answer. It fails only for one with options that does not fit.
 func (f *Filters) Subscribe(now time.Duration, s Subscription) bool {
 	old := f.entries[s.Filter]
-	e := &entry{Subscription: s, at: now, unanswered: true, replaced: old}
-	e.wantsRetained = s.RetainHandling == 0 || s.RetainHandling == 1 && old == nil
-	if old != nil && old.unanswered { // its retained messages are still to come
-		e.wantsRetained, e.replaced = e.wantsRetained || old.wantsRetained, old.replaced
+	r := request{s, s.RetainHandling == 0 || s.RetainHandling == 1 && (old == nil || old.leaving)}
+	e := f.put(s)
+	if e == nil {
+		return s.plain()
 	}
-	return f.put(e)
+	if e.at, e.leaving, e.pending = now, false, append(e.pending, r); r.wantsRetained {
+		e.bringing++
+	}
+	return true
 }
 
 // Answered follows the broker's SUBACK for a filter.
 func (f *Filters) Answered(filter string, granted bool) {
-	switch e := f.entries[filter]; {
-	case e == nil || !e.unanswered:
+	e := f.entries[filter]
+	if e == nil || len(e.pending) == 0 {
+		return
+	}
+	r := e.pending[0]
+	if e.pending = e.pending[1:]; r.wantsRetained {
+		e.bringing--
+	}
+	switch {
 	case granted:
-		e.unanswered, e.replaced = false, nil
-	case e.replaced != nil:
-		f.put(e.replaced)
+		e.granted = &r
+	case len(e.pending) > 0:
+	case e.granted != nil:
+		e.Subscription = e.granted.Subscription
 	default:
-		f.Unsubscribe(filter)
+		f.remove(e)
 	}
 }
 
-func (f *Filters) put(e *entry) bool {
-	f.Unsubscribe(e.Filter)
-	if len(f.entries) == maxFilters || f.size+cost(e.Filter) > maxFiltersSize {
-		f.partial = f.partial || e.plain()
-		return e.plain()
+// put sets a filter's options, and returns its entry, or nil if there is no room.
+func (f *Filters) put(s Subscription) *entry {
+	e := f.entries[s.Filter]
+	if e == nil {
+		if len(f.entries) == maxFilters || f.size+cost(s.Filter) > maxFiltersSize {
+			f.partial = f.partial || s.plain()
+			return nil
+		}
+		if e = (&entry{Subscription: s}); f.entries == nil {
+			f.entries = map[string]*entry{}
+		}
+		if f.entries[s.Filter], f.size = e, f.size+cost(s.Filter); f.tree != nil {
+			f.tree.insert(e)
+		}
 	}
-	if f.entries == nil {
-		f.entries = map[string]*entry{}
-	}
-	f.entries[e.Filter] = e
-	f.size += cost(e.Filter)
-	if f.tree != nil {
-		f.tree.insert(e)
-	} else if !e.plain() {
+	if e.Subscription = s; f.tree == nil && !s.plain() {
 		f.tree = new(node)
 		for _, e := range f.entries {
 			f.tree.insert(e)
 		}
 	}
-	return true
+	return e
 }
 
-// Unsubscribe removes a filter.
-func (f *Filters) Unsubscribe(filter string) {
-	e := f.entries[filter]
-	if e == nil {
-		return
+// Leaving notes an UNSUBSCRIBE. The filter's options hold for the messages that come before its UNSUBACK.
+func (f *Filters) Leaving(filter string) {
+	if e := f.entries[filter]; e != nil {
+		e.leaving = true
 	}
-	delete(f.entries, filter)
-	if f.size -= cost(filter); f.tree != nil {
-		f.tree.remove(topicFilter(filter), e)
+}
+
+// Left follows that UNSUBACK. A filter that has been asked for again stays.
+func (f *Filters) Left(filter string) {
+	if e := f.entries[filter]; e != nil && e.leaving {
+		f.remove(e)
+	} else if e != nil {
+		e.granted = nil
+	}
+}
+
+func (f *Filters) remove(e *entry) {
+	delete(f.entries, e.Filter)
+	if f.size -= cost(e.Filter); f.tree != nil {
+		f.tree.remove(topicFilter(e.Filter), e)
 	}
 }
 
@@ -115,7 +151,9 @@ func (f *Filters) Unsubscribe(filter string) {
 func (f *Filters) All() []Subscription {
 	all := make([]Subscription, 0, len(f.entries))
 	for _, e := range f.entries {
-		all = append(all, e.Subscription)
+		if !e.leaving {
+			all = append(all, e.Subscription)
+		}
 	}
 	slices.SortFunc(all, func(a, b Subscription) int { return cmp.Compare(a.Filter, b.Filter) })
 	return all
@@ -124,6 +162,8 @@ func (f *Filters) All() []Subscription {
 // Restore enters the subscriptions of a resumed session.
 func (f *Filters) Restore(all []Subscription) {
 	for _, s := range all {
-		f.put(&entry{Subscription: s, wantsRetained: s.RetainHandling != 2})
+		if e := f.put(s); e != nil {
+			e.granted = &request{s, s.RetainHandling != 2}
+		}
 	}
 }

@@ -104,7 +104,7 @@ func (m *matcher) collect(n *node) {
 		return
 	}
 	for _, e := range n.entries {
-		if e.wantsRetained {
+		if e.wantsRetained() {
 			m.wanted, m.wantedAt = true, max(m.wantedAt, e.at)
 		} else {
 			m.declined, m.declinedAt = true, max(m.declinedAt, e.at)

@@ -106,8 +106,8 @@ func (c *conn) event(f func(*turn.Turn)) {
 
 func (c *conn) measure(t *turn.Turn) {
 	for side, s := range c.sides {
-		if t.Unsent[side] = 0; s != nil {
-			t.Unsent[side] = len(s.unsent)
+		if t.Unsent[side], t.HungUp[side] = 0, false; s != nil {
+			t.Unsent[side], t.HungUp[side] = len(s.unsent), s.hungUp
 		}
 	}
 }

@@ -15,13 +15,13 @@ import (
 
 // echo sends a client's bytes back, but for a few that are commands.
 type echo struct {
-	link     Link
+	link     atomic.Value // a Link
 	deadline time.Duration
 	done     chan struct{}
 	unsent   atomic.Int64
 }
 
-func (e *echo) Start(_ *turn.Turn, link Link) { e.link = link }
+func (e *echo) Start(_ *turn.Turn, link Link) { e.link.Store(link) }
 func (*echo) Room(turn.Side) int              { return 1 << 20 }
 func (e *echo) Done()                         { close(e.done) }
 
@@ -106,7 +106,7 @@ func TestAPanicClosesOnlyItsOwnConnection(t *testing.T) {
 		}
 		_ = victim.Close()
 		<-e.done
-		if e.link.Post(func(*turn.Turn) {}) {
+		if e.link.Load().(Link).Post(func(*turn.Turn) {}) {
 			t.Error("it still takes events")
 		}
 		for _, conn := range neighbours {
@@ -119,7 +119,7 @@ func TestDeadlinesAndPostsBecomeEvents(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, connect func() (*net.TCPConn, *echo)) {
 		conn, e := connect()
 		exchange(t, conn, "later", "now")
-		e.link.Post(func(t *turn.Turn) { t.Out[turn.Client] = append(t.Out[turn.Client], "posted"...) })
+		e.link.Load().(Link).Post(func(t *turn.Turn) { t.Out[turn.Client] = append(t.Out[turn.Client], "posted"...) })
 		exchange(t, conn, "", "posted")
 	})
 }

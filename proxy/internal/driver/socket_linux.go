@@ -45,7 +45,11 @@ func newSocket(c *conn, side turn.Side, fd int) (*socket, error) {
 }
 
 func (s *socket) notice(events uint32) {
-	s.hungUp = s.hungUp || events&hangUps != 0
+	if events&hangUps != 0 && !s.hungUp {
+		if s.hungUp = true; !s.closing() && !s.conn.wants.Read[s.side] {
+			s.conn.Wake()
+		}
+	}
 	s.readable = s.readable || events&(unix.EPOLLIN|hangUps) != 0
 	s.writable = len(s.unsent) > 0 && (s.writable || events&(unix.EPOLLOUT|hangUps) != 0)
 	s.queueIfReady()

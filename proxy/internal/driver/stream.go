@@ -14,6 +14,10 @@ const (
 	// A blocked read needs a buffer, so a quiet stream has a small one, and borrows a large one while it is busy.
 	quietRead = 512
 	busyRead  = 32 << 10
+	// A reader waits up to catchUpTime for a writer that is catchUpSize behind. Output that has merely
+	// not been tried yet would otherwise pass for a peer that does not read.
+	catchUpSize = 16 << 10
+	catchUpTime = 50 * time.Millisecond
 	// abortTime stands for one attempt to write.
 	abortTime = 50 * time.Millisecond
 	// pooledOutput is the largest output buffer that is used again.
@@ -30,6 +34,8 @@ type stream struct {
 	side   turn.Side
 	end    turn.End
 
+	wrote   chan struct{} // for a reader that waits
+	stalled bool          // a reader has waited for this write in vain
 	writing bool
 	eof     bool
 	shut    bool // or broken: nothing more is written
@@ -81,6 +87,8 @@ func (s *stream) awaitRoom() int {
 	for p := s.pair; !s.closing() && !s.closed; {
 		if !p.wants.Read[s.side] {
 			p.resumed.Wait()
+		} else if w := p.sides[s.side.Other()]; w != nil && w.unsent >= catchUpSize && !w.stalled {
+			w.catchUp()
 		} else if room := p.handler.room(s.side); room > 0 {
 			return room
 		} else {
@@ -88,6 +96,17 @@ func (s *stream) awaitRoom() int {
 		}
 	}
 	return busyRead
+}
+
+func (s *stream) catchUp() {
+	wrote := make(chan struct{})
+	s.wrote, s.stalled = wrote, true
+	s.pair.mu.Unlock()
+	defer s.pair.mu.Lock()
+	select {
+	case <-wrote:
+	case <-time.After(catchUpTime):
+	}
 }
 
 func (s *stream) deliver(data []byte, err error) {
@@ -163,6 +182,10 @@ func (s *stream) send(b []byte) {
 		p.mu.Unlock()
 		_, err := s.conn.Write(piece)
 		p.mu.Lock()
+		if s.stalled = false; s.wrote != nil {
+			close(s.wrote)
+			s.wrote = nil
+		}
 		if s.unsent -= len(piece); err != nil {
 			s.output, s.unsent, s.shut = nil, 0, true
 		}

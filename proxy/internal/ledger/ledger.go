@@ -12,8 +12,9 @@ import (
 // Record is what is remembered of a session.
 type Record struct {
 	End           time.Time // zero while it is connected, or never ends
-	Interval      uint32    // seconds; zero for a session that sluice does not time
+	Interval      uint32    // seconds
 	Subscriptions []bridge.Subscription
+	Timed         bool // it may yet get an end; not stored in Redis
 }
 
 // blank reports whether the record says no more than its absence would.

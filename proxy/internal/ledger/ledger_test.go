@@ -14,11 +14,11 @@ import (
 )
 
 func TestOnlyTheNewestConnectionSetsTheEnd(t *testing.T) {
-	ended := Record{Interval: 5, End: time.UnixMilli(1_800_000_000_000)}
+	ended := Record{Timed: true, Interval: 5, End: time.UnixMilli(1_800_000_000_000)}
 	check := func(t *testing.T, older, newer Ledger, flush func()) {
-		first := older.Open("u", "c", Record{Interval: 5})
+		first := older.Open("u", "c", Record{Timed: true, Interval: 5})
 		time.Sleep(time.Millisecond) // tickets count microseconds
-		second := newer.Open("u", "c", Record{Interval: 5})
+		second := newer.Open("u", "c", Record{Timed: true, Interval: 5})
 		older.Update("u", "c", first, ended)
 		flush()
 		if r, known := older.Load(t.Context(), "u", "c"); !known || !r.End.IsZero() {
@@ -76,15 +76,23 @@ func TestVersion1OfARecordInRedisStillOpens(t *testing.T) {
 	}
 }
 
+func TestASessionResumedWithAnExpiryOf0GetsItsEnd(t *testing.T) {
+	l := NewLocal()
+	l.Update("u", "c", l.Open("u", "c", Record{Timed: true}), Record{Timed: true, End: time.Now()})
+	if r, _ := l.Load(t.Context(), "u", "c"); r.End.IsZero() {
+		t.Error("it has none")
+	}
+}
+
 func TestTheLocalTableIsBoundedAndWhatItForgetsIsKept(t *testing.T) {
 	l := NewLocal()
-	forgotten := l.Open("u", "first", Record{Interval: 5})
-	large := Record{Interval: 5, Subscriptions: []bridge.Subscription{{Filter: string(make([]byte, 60_000))}}}
+	forgotten := l.Open("u", "first", Record{Timed: true, Interval: 5})
+	large := Record{Timed: true, Interval: 5, Subscriptions: []bridge.Subscription{{Filter: string(make([]byte, 60_000))}}}
 	for i := range 2000 {
 		l.Open("u", fmt.Sprint(i), large)
 		l.Open("u", fmt.Sprint("clean", i), Record{})
 	}
-	l.Update("u", "first", forgotten, Record{Interval: 5, End: time.Now()})
+	l.Update("u", "first", forgotten, Record{Timed: true, Interval: 5, End: time.Now()})
 	if _, known := l.Load(t.Context(), "u", "first"); known || l.table.bytes > maxBytes || l.table.Len() != maxBytes/large.size() {
 		t.Errorf("known: %v, with %d records of %d bytes", known, l.table.Len(), l.table.bytes)
 	}

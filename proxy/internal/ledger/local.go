@@ -77,7 +77,7 @@ func (l *Local) Open(upstream, clientID string, r Record) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.tickets++
-	if k := keyOf(upstream, clientID); r.Interval != 0 || !r.blank() || l.table.Contains(k) {
+	if k := keyOf(upstream, clientID); r.Timed || l.table.Contains(k) {
 		l.table.put(k, l.tickets, r)
 	}
 	return l.tickets

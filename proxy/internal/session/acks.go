@@ -119,6 +119,7 @@ func (s *Session) finishLocally(t *turn.Turn, f *flow, fl *flight, code byte) {
 		f.returnCredit(fl)
 		f.flights.paid(fl)
 		fl.local, fl.answered = true, true
+		f.awaitedHere++
 		return
 	}
 	s.finish(t, f, fl)
@@ -184,6 +185,7 @@ func (s *Session) released(t *turn.Turn, f *flow, fl *flight, p *packet, release
 		f.flights.owe(fl, t.Now)
 		s.pass(t, f.to, p, release)
 	case fl.answered:
+		f.awaitedHere--
 		s.acknowledge(t, f, codec.PUBCOMP, fl.id, codeSuccess)
 		s.finish(t, f, fl)
 	}

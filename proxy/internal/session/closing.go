@@ -31,9 +31,11 @@ type ending struct {
 	drainFrom  time.Duration
 	drainBy    time.Duration
 	rivalUntil time.Duration
-	reason     reason.Reason
-	dismissed  bool // the client has been told of the drain
-	dropWill   bool // at the drain
+	// lastLookUntil is how long the client is read for its DISCONNECT, once the broker has been given up.
+	lastLookUntil time.Duration
+	reason        reason.Reason
+	dismissed     bool // the client has been told of the drain
+	dropWill      bool // at the drain
 }
 
 // note records why the connection ends. The first cause stands.
@@ -57,6 +59,9 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 		expiry := bye.Properties.Number(codec.SessionExpiry, l.expiry)
 		if l.expiry == 0 && expiry != 0 {
 			return faultf(reason.ProtocolError, "DISCONNECT sets a Session Expiry Interval after a CONNECT without one")
+		}
+		if len(codec.Properties(nil).WithAll(bye.Properties, codec.SessionExpiry)) > 0 {
+			s.droppedProperties(codec.DISCONNECT)
 		}
 		if l.expiry, farewell = expiry, []byte(disconnectPacket); bye.Code != codeSuccess {
 			farewell = nil // only a normal disconnection discards the will [MQTT-3.14.4-3]
@@ -133,6 +138,16 @@ func (s *Session) Abort(t *turn.Turn, r reason.Reason, detail string) {
 func (s *Session) giveUp(t *turn.Turn, r reason.Reason, detail string) {
 	s.note(r, detail)
 	s.finishClosing(t)
+}
+
+// giveUpOnBroker follows its ack timeout. A DISCONNECT may lie unread behind the client's backlog, so that is read first, and discarded.
+func (s *Session) giveUpOnBroker(t *turn.Turn, detail string) {
+	if s.note(reason.BrokerAckTimeout, detail); !s.peers[client].paused {
+		s.finishClosing(t)
+		return
+	}
+	s.abandon(&s.flows[broker])
+	s.ending.lastLookUntil = t.Now + rivalTime
 }
 
 // finishClosing tells each peer what it is still owed, and closes.
@@ -222,9 +237,13 @@ func (s *Session) undelivered() bool {
 	return s.flows[broker].queue.count() > 0 || s.peers[broker].unsent > 0
 }
 
+// Live reports whether the client seems to be connected.
+func (s *Session) Live() bool { return !s.peers[client].gone }
+
 // Flushing reports whether a takeover could now cut off messages from a client that has closed.
 func (s *Session) Flushing() bool {
-	left := s.peers[client].gone || s.opening != nil && s.opening.clientClosed
+	c := &s.peers[client]
+	left := c.gone || s.opening != nil && (s.opening.clientClosed || c.paused) // there is no reading on before acceptance
 	return s.phase != closed && (s.ending.rivalUntil != 0 || left && s.undelivered())
 }
 

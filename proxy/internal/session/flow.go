@@ -34,6 +34,7 @@ type flow struct {
 	window   quota.Window
 
 	awaited        int32 // flights whose credit waits for the sender's PUBREL
+	awaitedHere    int32 // flights that sluice finishes itself at that PUBREL
 	receiveMaximum uint16
 	to             turn.Side
 	heldBy         stats.Limit // what the first message waits for
@@ -100,7 +101,7 @@ func (s *Session) drops(f *flow) bool { return f.limits.QoS0 == policy.QoS0Drop 
 func (s *Session) overtakes(f *flow, m *message) bool {
 	switch {
 	case m.qos == 0:
-		return m.fate != deliver || f.queue.unacked.count == 0 && f.bypassing()
+		return m.fate != deliver || f.queue.unacked.count == 0 && s.bypassing(f)
 	case m.fate == deliver:
 		return false
 	}
@@ -108,8 +109,8 @@ func (s *Session) overtakes(f *flow, m *message) bool {
 }
 
 // bypassing reports whether QoS 0 may overtake now, which it does only past a wait for credit.
-func (f *flow) bypassing() bool {
-	return f.limits.QoS0 == policy.QoS0Pass &&
+func (s *Session) bypassing(f *flow) bool {
+	return f.limits.QoS0 == policy.QoS0Pass && !s.observing() &&
 		(f.heldBy == stats.Window || f.heldBy == stats.Identifier || f.heldBy == stats.SharedWindow)
 }
 
@@ -191,7 +192,7 @@ func (s *Session) pump(t *turn.Turn, f *flow) {
 	for f.heldBy == stats.NoLimit && f.queue.count() > 0 {
 		f.heldBy = s.release(t, f, f.queue.head())
 	}
-	for f.bypassHeldBy == stats.NoLimit && f.queue.unacked.count > 0 && f.bypassing() {
+	for f.bypassHeldBy == stats.NoLimit && f.queue.unacked.count > 0 && s.bypassing(f) {
 		f.bypassHeldBy = s.release(t, f, f.queue.unacked.first)
 	}
 }

@@ -69,9 +69,11 @@ func (s *Session) sendConnect(t *turn.Turn) error {
 	}
 	c.KeepAlive = b.keepAlive
 	if c.Version == codec.V5 {
-		window := s.capped(int(c.Properties.Number(codec.ReceiveMaximum, noReceiveMaximum)), s.policy.ToClient.Window)
-		c.Properties = codec.Properties(nil).WithAll(c.Properties, codec.ReceiveMaximum, codec.TopicAliasMaximum).
-			WithNumber(codec.ReceiveMaximum, uint32(window))
+		asked := int(c.Properties.Number(codec.ReceiveMaximum, noReceiveMaximum))
+		c.Properties = codec.Properties(nil).WithAll(c.Properties, codec.TopicAliasMaximum)
+		if window := s.capped(asked, s.policy.ToClient.Window); window < asked {
+			c.Properties = codec.Properties(nil).WithAll(c.Properties, codec.ReceiveMaximum).WithNumber(codec.ReceiveMaximum, uint32(window))
+		}
 	} else if err := s.translateConnect(&c); err != nil {
 		return err
 	}
@@ -180,11 +182,11 @@ func (s *Session) announceLegacy(told codec.Properties) codec.Properties {
 	return told
 }
 
-// sendFitted sends an MQTT 5 CONNACK, without its explanations if they make it too large [MQTT-3.2.2-19].
+// sendFitted sends an MQTT 5 CONNACK, without what it can spare if that makes it too large [MQTT-3.2.2-19].
 func (s *Session) sendFitted(t *turn.Turn, ack *codec.Connack) {
 	packet := ack.Append(nil, codec.V5)
 	if len(packet) > s.peers[client].accepts {
-		ack.Properties = codec.Properties(nil).WithAll(ack.Properties, codec.ReasonString, codec.UserProperty)
+		ack.Properties = codec.Properties(nil).WithAll(ack.Properties, codec.ReasonString, codec.UserProperty, codec.TopicAliasMaximum)
 		packet = ack.Append(nil, codec.V5)
 	}
 	s.send(t, client, packet)

@@ -116,6 +116,10 @@ func (s *Session) header(from turn.Side, b []byte, next *packet) (size int, err 
 		return 0, err
 	}
 	if size = next.Size(); size > p.maxPacket {
+		if s.phase == greeting { // its first bytes tell in which version to refuse it
+			_ = s.opening.connect.Decode(b[next.Len:])
+			p.version = s.opening.connect.Version
+		}
 		return 0, faultf(reason.PacketTooLarge, "%v of %d bytes, over the limit of %d", next.Type, size, p.maxPacket)
 	}
 	return size, next.Check(p.version)

@@ -37,7 +37,7 @@ func (s *Session) remember(now time.Duration) {
 		return
 	}
 	if l != nil && l.persistent {
-		r.Interval, r.Subscriptions = l.expiry, l.filters.All()
+		r.Timed, r.Interval, r.Subscriptions = true, l.expiry, l.filters.All()
 		if (s.peers[client].gone || s.phase == closed) && l.expiry != neverExpires {
 			r.End = s.wall(now).Add(seconds(l.expiry))
 		}
@@ -88,10 +88,7 @@ func (s *Session) carryWill(will *codec.Will) error {
 			will.Payload = wrapped
 		}
 		return err
-	case s.legacy == nil || len(properties) == 0:
-	case s.upstream.Properties == config.PropertiesReject:
-		return faultf(reason.PropertiesRejected, "the will has properties")
-	default:
+	case s.legacy != nil && len(properties) > 0:
 		s.droppedProperties(codec.CONNECT)
 	}
 	return nil

@@ -18,6 +18,8 @@ const (
 	codeOldVersion = 0x01 // a 3.x broker's CONNACK for a version that it lacks
 	// restartTime is how long a broker gets to close after sluice's DISCONNECT, before it is dialled again.
 	restartTime = 2 * time.Second
+	// backlogTime is how much reading it may take to get through what a client sent before its CONNACK.
+	backlogTime = time.Second
 )
 
 // opening is the state that is needed only until the broker accepts.
@@ -64,9 +66,17 @@ func (s *Session) onConnect(t *turn.Turn, p *packet) error {
 	return nil
 }
 
+// checkBridgeable refuses what a 3.x broker cannot be given. It comes before the dial where the broker's version is set.
 func (s *Session) checkBridgeable() error {
 	if s.opening.authenticating() {
 		return faultf(reason.EnhancedAuthentication, "the broker does not speak MQTT 5")
+	}
+	if _, ok := s.opening.connect.Properties.Find(codec.AuthenticationData); ok {
+		return faultf(reason.ProtocolError, "Authentication Data without a method")
+	}
+	if will := s.opening.connect.Will; will != nil && s.upstream.Properties == config.PropertiesReject &&
+		len(codec.Properties(nil).WithAll(will.Properties, codec.WillDelay)) > 0 {
+		return faultf(reason.PropertiesRejected, "the will has properties")
 	}
 	return nil
 }
@@ -100,7 +110,7 @@ func (s *Session) Dialled(t *turn.Turn, record *ledger.Record) {
 		o.record = record
 		o.fresh = o.connect.CleanStart || record != nil && !record.End.IsZero() && !s.wall(t.Now).Before(record.End)
 	}
-	b.deaf = false
+	b.deaf, b.hungUp = false, false
 	s.phase, s.until = connecting, t.Now+o.timeout
 	if limit := s.upstream.AckTimeout; limit > 0 && limit < o.timeout {
 		s.until = t.Now + limit
@@ -255,9 +265,10 @@ func (s *Session) accept(t *turn.Turn, verdict *codec.Connack, raw []byte) {
 		s.refuse(t, reason.QuotaConnections, "")
 		return
 	}
-	s.shared = shared
+	s.shared, verdict.SessionPresent = shared, verdict.SessionPresent && !o.wiped
 	s.sendConnack(t, verdict, raw)
-	if s.legacy != nil && verdict.SessionPresent && o.record != nil {
+	resumed := verdict.SessionPresent || s.peers[broker].version == codec.V31 && !o.fresh // 3.1 does not say
+	if s.legacy != nil && resumed && o.record != nil {
 		s.legacy.filters.Restore(o.record.Subscriptions)
 		s.measureTables()
 	}
@@ -269,7 +280,9 @@ func (s *Session) accept(t *turn.Turn, verdict *codec.Connack, raw []byte) {
 
 	s.replaying = true
 	s.input(t, client, o.early)
-	s.replaying = false
+	if s.replaying = false; s.peers[client].paused || s.peers[client].partial != nil {
+		s.backlogUntil = t.Now + backlogTime
+	}
 	if o.clientClosed {
 		s.leave(t, client, reason.ClientClosed, "")
 	}

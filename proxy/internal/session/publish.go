@@ -32,6 +32,7 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	}
 	// What a drain no longer takes is never acknowledged, so its sender still has it.
 	if !s.taking(f) || pub.QoS > 0 && s.ending.drainBy != 0 && !s.replaying {
+		s.counters.Flows[f.to].Dropped[stats.Unflushed].Add(1)
 		return nil
 	}
 	a.identity, a.sendQoS = identity{id: pub.ID, qos: pub.QoS, dup: pub.Dup}, pub.QoS
@@ -47,7 +48,7 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 		return nil
 	}
 	if f.to == broker && a.qos > 0 && a.fate != resend {
-		if err := s.checkOverrun(f); err != nil {
+		if err := s.checkOverrun(t.Now, f); err != nil {
 			return err
 		}
 		if a.sendQoS < a.qos && a.fate == deliver {
@@ -63,7 +64,9 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 }
 
 // taking reports whether the flow's receiver can still be sent anything.
-func (s *Session) taking(f *flow) bool { return !s.peers[f.to].deaf && !s.peers[f.to].gone }
+func (s *Session) taking(f *flow) bool {
+	return !s.peers[f.to].deaf && !s.peers[f.to].gone && (f.to == client || s.shared != nil)
+}
 
 // resolveTopic ends a Topic Alias here, on arrival, as held messages may not leave in the order that defined it.
 func (s *Session) resolveTopic(from turn.Side, a *arrival) error {
@@ -91,7 +94,7 @@ func (s *Session) resolveTopic(from turn.Side, a *arrival) error {
 func (s *Session) fitToBroker(now time.Duration, a *arrival) error {
 	pub := &a.publish
 	if a.qos > s.maximumQoS {
-		if err := s.onViolation(a); err != nil || a.fate == reject {
+		if err := s.onViolation(now, a); err != nil || a.fate == reject {
 			return err
 		}
 	} else if int(a.qos) > s.policy.MaximumQoS && s.observing() {
@@ -123,10 +126,10 @@ func (s *Session) violationAnswer() policy.Violation {
 	return answer
 }
 
-func (s *Session) onViolation(a *arrival) error {
+func (s *Session) onViolation(now time.Duration, a *arrival) error {
 	answer := s.violationAnswer()
 	// A client that could not have known would reconnect and resend the same message for ever.
-	unforeseen := s.peers[client].version == codec.V5 && (s.replaying || a.dup)
+	unforeseen := s.peers[client].version == codec.V5 && (s.uninformed(now) || a.dup)
 	switch {
 	case answer == policy.ViolationDowngrade:
 		a.sendQoS, a.publish.QoS, a.changed = s.maximumQoS, s.maximumQoS, true
@@ -139,8 +142,8 @@ func (s *Session) onViolation(a *arrival) error {
 	return nil
 }
 
-func (s *Session) checkOverrun(f *flow) error {
-	if s.policy.OnOverrun != policy.OverrunDisconnect || s.peers[client].version != codec.V5 || s.replaying {
+func (s *Session) checkOverrun(now time.Duration, f *flow) error {
+	if s.policy.OnOverrun != policy.OverrunDisconnect || s.peers[client].version != codec.V5 || s.uninformed(now) {
 		return nil
 	}
 	unfinished := int(f.flights.count) + f.queue.acked.count

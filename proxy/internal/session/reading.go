@@ -80,15 +80,19 @@ func (s *Session) decideReading(t *turn.Turn) (read [2]bool) {
 	for _, side := range [2]turn.Side{client, broker} {
 		p := &s.peers[side]
 		expected := s.expects(side)
+		p.hungUp = p.hungUp || t.HungUp[side]
 		if expected && s.wantsMore(side) {
 			read[side] = s.Room(side) > 0
 			starved = starved || !read[side]
-			stuck = stuck || !read[side] && s.phase >= open && (s.owes(side) || s.flows[side.Other()].queue.count() == 0)
+			stuck = stuck || !read[side] && s.phase >= open && (s.owes(side) || side == broker && p.hungUp || s.flows[side.Other()].queue.count() == 0)
 		}
 		switch paused := expected && !read[side]; {
 		case paused && !p.paused:
 			p.paused, p.pausedAt = true, t.Now
 		case !paused && p.paused:
+			if side == client && p.pausedAt < s.backlogUntil {
+				s.backlogUntil += t.Now - p.pausedAt
+			}
 			p.paused, p.resumedAt, p.heard = false, t.Now, min(p.heard+t.Now-p.pausedAt, t.Now)
 		}
 	}
@@ -119,6 +123,8 @@ func (s *Session) wantsMore(side turn.Side) bool {
 	switch {
 	case s.phase < open:
 		return side == broker || s.phase == greeting || len(s.opening.early) < s.policy.ToBroker.Buffer
+	case s.peers[side].hungUp:
+		return true // what is left is no more than a socket holds, and its close matters
 	case s.peers[side].answers >= socketSlack:
 		return false // it asks, and does not read the answers
 	}
@@ -135,17 +141,8 @@ func (s *Session) full(f *flow) bool {
 
 // owes reports whether something that the other peer waits for may lie behind this one's flood.
 func (s *Session) owes(side turn.Side) bool {
-	f := &s.flows[side]
-	return f.flights.oldest() != nil || f.requests.subscriptions > 0 || s.flows[side.Other()].waitsForRelease()
-}
-
-// waitsForRelease reports whether the flow may be unable to go on without a PUBREL.
-func (f *flow) waitsForRelease() bool {
-	if first := f.queue.acked.first; f.awaited == 0 && first != nil {
-		fl := f.flights.find(first.id)
-		return fl != nil && fl.answered && !fl.released
-	}
-	return f.awaited > 0
+	f, back := &s.flows[side], &s.flows[side.Other()]
+	return f.flights.oldest() != nil || f.requests.owed > 0 || back.awaited > 0 || back.awaitedHere > 0
 }
 
 // Room is how many bytes may be read from a peer now. Memory may have run out since Settle.

@@ -28,9 +28,9 @@ type requestKey struct {
 
 // requests holds a sender's requests in the order that they will be answered in.
 type requests struct {
-	pending       map[requestKey][]request
-	memory        int
-	subscriptions int32 // how many are SUBSCRIBE or UNSUBSCRIBE
+	pending map[requestKey][]request
+	memory  int
+	owed    int32 // how many the receiver has to answer
 }
 
 func (rs *requests) add(kind codec.Type, id uint16, r request) {
@@ -40,8 +40,8 @@ func (rs *requests) add(kind codec.Type, id uint16, r request) {
 	key := requestKey{kind, id}
 	rs.pending[key] = append(rs.pending[key], r)
 	rs.memory += r.cost()
-	if kind >= codec.SUBSCRIBE {
-		rs.subscriptions++
+	if kind != refusal {
+		rs.owed++
 	}
 }
 
@@ -67,8 +67,8 @@ func (rs *requests) take(kind codec.Type, id uint16) *request {
 		rs.pending = nil
 	}
 	rs.memory -= list[0].cost()
-	if kind >= codec.SUBSCRIBE {
-		rs.subscriptions--
+	if kind != refusal {
+		rs.owed--
 	}
 	return &list[0]
 }

@@ -182,7 +182,7 @@ func (r *rig) Newest() codec.Version {
 }
 
 func (r *rig) Accepted(string) (session.Shared, bool) {
-	r.pass, _ = r.shield.Admit(context.Background(), r.cfg.Upstreams[0].Name, policy.Client{}, r.cfg.Policies.Default, &r.counters)
+	r.pass, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.cfg.Policies.Default, Counters: &r.counters})
 	return r.pass, r.pass.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
 }
 

@@ -48,6 +48,7 @@ type peer struct {
 	keepAlive uint16
 	version   codec.Version
 	paused    bool
+	hungUp    bool // its close lies behind what is still to be read
 	gone      bool // nothing more comes from it
 	deaf      bool // nothing more goes to it
 }
@@ -71,8 +72,9 @@ type Session struct {
 	ending     ending
 	budget     budget
 
-	until time.Duration // the end of this phase
-	pings int32         // the client's, sent on and not yet answered
+	until        time.Duration // the end of this phase
+	backlogUntil time.Duration // what is read before this may have been sent before the CONNACK
+	pings        int32         // the client's, sent on and not yet answered
 
 	// What the peers were told at connect, which no reload changes.
 	receiveMaximum uint16
@@ -125,7 +127,7 @@ func (s *Session) EOF(t *turn.Turn, from turn.Side, err error) {
 
 // WriteFailed implements turn.Handler. What the peer had already sent is still read, up to its EOF.
 func (s *Session) WriteFailed(t *turn.Turn, to turn.Side, _ error) {
-	s.peers[to].deaf = true
+	s.peers[to].deaf, s.peers[to].hungUp = true, true
 	s.abandon(&s.flows[to])
 	s.advance(t)
 }
@@ -195,6 +197,9 @@ func (s *Session) answer(t *turn.Turn, to turn.Side, packet []byte) {
 	s.peers[to].answers += len(packet)
 	s.send(t, to, packet)
 }
+
+// uninformed reports whether the client may have sent the present packet before it was told its limits.
+func (s *Session) uninformed(now time.Duration) bool { return s.replaying || now < s.backlogUntil }
 
 func (s *Session) observing() bool { return s.policy.Mode == policy.Observe }
 

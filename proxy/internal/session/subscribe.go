@@ -4,6 +4,7 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
@@ -31,6 +32,9 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 	for filter, options := range in.Filters() {
 		if s.legacy != nil {
 			name := string(filter)
+			if options.NoLocal() && bridge.Shared(name) {
+				return faultf(reason.ProtocolError, "No Local on a shared subscription") // [MQTT-3.8.3-4]
+			}
 			code := s.bridgeFilter(t, &in, name, options)
 			r.filters, r.codes = append(r.filters, name), append(r.codes, code)
 			if code != brokersCode {
@@ -72,7 +76,7 @@ func (s *Session) bridgeFilter(t *turn.Turn, in *codec.Subscribe, filter string,
 	enveloped := s.upstream.Properties == config.PropertiesEnvelope
 	switch {
 	case in.Type == codec.UNSUBSCRIBE:
-		s.legacy.filters.Unsubscribe(filter)
+		s.legacy.filters.Leaving(filter)
 	case bridge.Shared(filter) && !s.upstream.SharedSubscriptions:
 		return codeSharedMissing
 	case needsEnvelope(o) && s.upstream.Properties == config.PropertiesReject:
@@ -110,6 +114,7 @@ func (s *Session) onSuback(t *turn.Turn, p *packet) error {
 		case code != brokersCode:
 		case ack.Type == codec.UNSUBACK:
 			r.codes[i] = codeSuccess
+			s.legacy.filters.Left(r.filters[i])
 		case len(granted) > 0 && granted[0] <= 2:
 			r.codes[i], granted = granted[0], granted[1:]
 			s.legacy.filters.Answered(r.filters[i], true)

@@ -21,7 +21,7 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	if s.phase == closed {
 		return 0
 	}
-	first := earlier(s.until, earlier(s.budget.stuckAt, s.ending.rivalUntil))
+	first := earlier(s.until, earlier(s.budget.stuckAt, earlier(s.ending.rivalUntil, s.ending.lastLookUntil)))
 	if s.ending.drainBy != 0 {
 		first = earlier(first, s.drainDueAt(now))
 	}
@@ -84,8 +84,8 @@ func (s *Session) expire(t *turn.Turn) {
 	}
 	switch {
 	case due(s.ackDueAt(&s.flows[broker])):
-		s.giveUp(t, reason.BrokerAckTimeout, fmt.Sprintf("no answer to a message in %v", s.upstream.AckTimeout))
-	case due(s.flushGivenUpAt()):
+		s.giveUpOnBroker(t, fmt.Sprintf("no answer to a message in %v", s.upstream.AckTimeout))
+	case due(s.flushGivenUpAt()), due(s.ending.lastLookUntil):
 		s.finishClosing(t)
 	case due(s.ackDueAt(&s.flows[client])):
 		if s.ackTimeoutNoted = !s.enforces(stats.AckTimeout); !s.ackTimeoutNoted {

@@ -21,7 +21,7 @@ import (
 //
 //	top|upstream|policy HCL        configuration; after the first packet it is a reload
 //	open LEVEL words [| words]     a whole handshake, with the words of the CONNECT and of the CONNACK
-//	client> PACKET, broker> PACKET input; also EOF, STALL, FLOW and BREAK, for what the socket does
+//	client> PACKET, broker> PACKET input; also EOF, HANGUP, STALL, FLOW and BREAK, for what the socket does
 //	client< PACKET, broker< PACKET the next output, which must have these words and none marked with !; also SHUT and CLOSE
 //	host< call, host> answer       what the session asks of its host, and what the host does
 //	wait DURATION
@@ -166,6 +166,8 @@ func (c *conversation) act(side turn.Side, kind string, w words) {
 		c.eof(side)
 	case "STALL", "FLOW":
 		c.stall(side, kind == "STALL")
+	case "HANGUP":
+		c.turn.HungUp[side], c.woken = true, true
 	case "BREAK":
 		c.turn.Unsent[side] = 0
 		c.event(func(t *turn.Turn) { c.session.WriteFailed(t, side, os.ErrClosed) })

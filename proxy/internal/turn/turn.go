@@ -46,6 +46,8 @@ type Turn struct {
 	Now time.Duration
 	// Unsent is how many bytes of earlier output each side's socket has not taken yet.
 	Unsent [2]int
+	// HungUp says that a side has closed, though not all that it sent has been read. A driver that can tell follows it with a Tick.
+	HungUp [2]bool
 	// Out is empty when an event begins. What the handler appends is written to each side, in one write.
 	Out [2][]byte
 	// End is Stay when an event begins, and takes effect after Out.
