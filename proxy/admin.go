@@ -30,7 +30,7 @@ func (s *Server) prepareAdmin(next, old *setup) error {
 		next.admin = old.admin
 		return nil
 	}
-	port, err := net.Listen("tcp", cfg.Address)
+	port, err := old.listen(cfg.Address)
 	if err != nil {
 		return fmt.Errorf("admin: %w", err)
 	}

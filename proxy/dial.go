@@ -5,12 +5,11 @@ import (
 	"net"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -32,9 +31,10 @@ func (c *connection) Dial(why session.Dial) {
 	}
 	var patience context.Context
 	patience, c.giveUp = context.WithCancel(ctx)
-	id, chosen, counters, rivals := c.id, c.policy, c.counters(), c.server.roster.rivals(c)
+	id, rivals := c.id, c.server.roster.rivals(c)
+	applicant := shield.Applicant{Upstream: c.listener.upstream.cfg.Name, Client: c.client, Policy: c.policy, Counters: c.counters()}
 	c.aside(func() {
-		if c.outwait(ctx, rivals) && c.queue(patience, chosen, counters) {
+		if c.outwait(ctx, rivals, &applicant.Inherits) && c.queue(patience, applicant) {
 			c.dial(ctx, id, rivals)
 		}
 	})
@@ -54,15 +54,19 @@ func (c *connection) GaveUp() {
 	}
 }
 
-// outwait waits until a takeover can cut no flush short.
-func (c *connection) outwait(ctx context.Context, rivals []*connection) bool {
+// outwait waits until a takeover can cut no flush short. The newest rival's seats are inherited, as a takeover adds no
+// connection: that under the upstream's cap only by what is surely the same client, as it is used before the broker's verdict.
+func (c *connection) outwait(ctx context.Context, rivals []*connection, inherits *shield.Seats) bool {
 	if len(rivals) == 0 {
 		return true
 	}
 	ctx, cancel := context.WithTimeout(ctx, takeoverWait)
 	defer cancel()
-	for _, rival := range rivals {
+	for i, rival := range rivals {
 		flushed := rival.await(ctx, func(t *turn.Turn) bool {
+			if i == 0 {
+				*inherits = rival.pass.Seats(rival.credentials == c.credentials && (c.proven || !rival.session.Live()))
+			}
 			rival.session.Rival(t)
 			return true
 		}, func(s *session.Session) bool { return !s.Flushing() })
@@ -96,14 +100,14 @@ func (c *connection) await(ctx context.Context, begin func(*turn.Turn) bool, unt
 }
 
 // queue takes the client through the upstream's connection cap and connect pace.
-func (c *connection) queue(ctx context.Context, chosen *policy.Policy, counters *stats.Counters) bool {
-	pass, refusal := c.server.shield.Admit(ctx, c.listener.upstream.cfg.Name, c.client, chosen, counters)
+func (c *connection) queue(ctx context.Context, a shield.Applicant) bool {
+	pass, refusal := c.server.shield.Admit(ctx, a)
 	if pass == nil {
 		c.refuse(refusal, "")
 		return false
 	}
 	if !c.link.Post(func(*turn.Turn) {
-		if c.pass = pass; c.policy != chosen { // there was a reload meanwhile
+		if c.pass = pass; c.policy != a.Policy { // there was a reload meanwhile
 			pass.Repolicy(c.client, c.policy)
 		}
 	}) {

@@ -108,10 +108,13 @@ func (s *Server) Run(ctx context.Context) error {
 	s.mu.Unlock()
 
 	<-ctx.Done()
+	end := time.Now().Add(s.setup.Load().cfg.DrainTimeout * 19 / 20)
 	s.drain()
 	stop()
+	closeCluster := sync.OnceValue(s.closeCluster)
+	defer time.AfterFunc(time.Until(end), func() { _ = closeCluster() }).Stop() // a frozen Redis gets no longer
 	s.background.Wait()
-	return s.closeCluster()
+	return closeCluster()
 }
 
 func (s *Server) closeCluster() error {

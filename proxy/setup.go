@@ -72,7 +72,7 @@ func prepareListeners(next, old *setup) error {
 			if before := old.listeners[portKey(l.cfg)]; before != nil {
 				l.port = before.port
 			} else {
-				l.port, err = net.Listen("tcp", l.cfg.Address)
+				l.port, err = old.listen(l.cfg.Address)
 			}
 		}
 		if err != nil {
@@ -81,6 +81,24 @@ func prepareListeners(next, old *setup) error {
 		next.listeners[portKey(l.cfg)] = l
 	}
 	return nil
+}
+
+// listen binds a new socket beside those of the setup.
+func (st *setup) listen(address string) (net.Listener, error) {
+	port, err := net.Listen("tcp", address)
+	if err == nil {
+		return port, nil
+	}
+	_, number, _ := net.SplitHostPort(address)
+	own := func(l net.Listener) bool { return strings.HasSuffix(l.Addr().String(), ":"+number) }
+	taken := st.admin != nil && own(st.admin.port)
+	for _, l := range st.listeners {
+		taken = taken || own(l.port)
+	}
+	if taken {
+		err = fmt.Errorf("%w: sluice itself has port %s under another address, and to change that needs a restart", err, number)
+	}
+	return nil, err
 }
 
 // closePorts closes the sockets that keep does not share.

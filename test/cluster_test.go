@@ -136,6 +136,22 @@ func TestAFleetNeverExceedsAWindowOrACapAndStarvesNobody(t *testing.T) {
 	}
 }
 
+func TestACrowdAtOneReplicaGetsTheFleetsSeatsAndANewKeyItsBurst(t *testing.T) {
+	c := legacy(Sink(t, nil), "max_connections = 90")
+	c.Policy, c.Top = `quota = "q"`, "quota \"q\" {\nkey = \"policy\"\nmessages_per_second = 0.01\nburst = 300\n}"
+	f := startFleet(t, "redis://"+Redis(t).Address, c)
+	peers := make([]*Peer, 80)
+	crowd(len(peers), func(i int) { peers[i], _ = Connect(f[0].Address, Hello(codec.V5, fmt.Sprint(i))) })
+	for i, p := range peers {
+		if p == nil {
+			t.Fatalf("client %d was refused", i)
+		}
+		defer p.Close()
+		p.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+		p.Expect(t, codec.PUBACK)
+	}
+}
+
 func TestAFleetSharesAQuota(t *testing.T) {
 	var broker meter
 	c := legacy(Sink(t, broker.see), "")

@@ -126,6 +126,34 @@ func TestAClientThatGaveUpWaitingIsNotDialled(t *testing.T) {
 	same(t, "dialled", []string{<-dialled, await(t, "a dial", dialled)}, []string{"first", "one-breath"})
 }
 
+func TestATakeoverInheritsItsSeats(t *testing.T) {
+	c := legacy(Sink(t, nil), "max_connections = 1")
+	c.Policy, c.Top = `quota = "q"`, "quota \"q\" {\nkey = \"username\"\nmax_connections = 1\n}"
+	s := start(t, c)
+	hello := Hello(codec.V5, "device")
+	hello.HasUsername, hello.HasPassword, hello.Password = true, true, []byte("right")
+	Dial(t, s.Address, hello)
+	guess := hello
+	guess.Password = []byte("wrong")
+	_, err := Connect(s.Address, guess)
+	same(t, "with another password", err, error(Refusal(0x89)))
+	s.AwaitMetric(1, "sluice_sockets")
+	Dial(t, s.Address, hello)
+}
+
+func TestDropModeDropsNothingWhileTheBrokerKeepsUp(t *testing.T) {
+	c := legacy(Sink(t, nil), "")
+	c.Policy = "to_broker {\nqos0 = \"drop\"\nbuffer = \"4KiB\"\n}"
+	s := StartSluice(t, c, binary(t, lean))
+	p := Dial(t, s.Address, Hello(codec.V311, "burst"))
+	for range 100 { // more than sluice lets wait for a socket, and less than the socket takes
+		p.Publish(codec.Publish{Topic: []byte("t"), Payload: make([]byte, 1000)})
+	}
+	p.Queue([]byte{0xc0, 0})
+	p.Expect(t, codec.PINGRESP)
+	same(t, "dropped", s.Metric("sluice_dropped_total"), 0)
+}
+
 func TestAQuotaBindsItsKeyAndNoOther(t *testing.T) {
 	c := legacy(Sink(t, nil), "")
 	c.Policy, c.Top = `quota = "tenant"`, "quota \"tenant\" {\nkey = \"username\"\nmessages_per_second = 0.001\nburst = 3\nmax_connections = 2\n}"

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -43,7 +44,8 @@ func filters(c *stats.Connection, name string) (field string, known bool) {
 	case "username":
 		return c.Username, true
 	case "source":
-		return c.Source, true
+		host, _, _ := net.SplitHostPort(c.Source)
+		return host, true
 	case "listener":
 		return c.Listener, true
 	case "policy":

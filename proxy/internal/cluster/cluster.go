@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	_ "embed"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -39,6 +40,7 @@ type Cluster struct {
 	shield  *shield.Shield
 	log     hclog.Logger
 	leased  bool // ever
+	refused bool // the last failure that was logged was Redis's own answer
 
 	mu     sync.Mutex
 	status stats.Cluster
@@ -126,9 +128,10 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 		return true
 	}
 	for i, claim := range claims {
-		// Others wait for word that a share was given up, and a replica that got nothing should be first to hear.
-		share := answer[2+i]
-		claim.Grant(share, share < claim.Share-claim.Limit/20 || share == 0 && claim.Demand > 0 && claim.Standby)
+		share, due := answer[2+2*i], answer[3+2*i]
+		givenUp := share < claim.Share-claim.Limit/20 || share < claim.Share && !claim.Standby // others wait for word of it
+		needy := share < claim.Demand && (share == 0 && claim.Standby || share < due && !claim.Standby)
+		claim.Grant(share, givenUp || needy)
 	}
 	return true
 }
@@ -136,7 +139,9 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 func (c *Cluster) noteFailure(err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.status.Reachable || c.status.Errors == 0 {
+	var refusal redis.Error // such as a wrong password, which an earlier outage must not hide
+	if refused := errors.As(err, &refusal); c.status.Reachable || c.status.Errors == 0 || refused != c.refused {
+		c.refused = refused
 		c.log.Warn("Redis is unreachable: keeping the present shares", "error", err.Error())
 	}
 	c.status.Reachable = false

@@ -1,7 +1,7 @@
 -- Renews one replica's leases, atomically and on Redis's clock. docs/cluster.md describes the keys.
 -- KEYS: the replicas, the settling mark, then the limits.
 -- ARGV: the replica, the lease time and the settling time in ms, whether it has leased before, then six for each limit.
--- Returns the number of replicas, whether the fleet is settling, then each share.
+-- Returns the number of replicas, whether the fleet is settling, then for each limit its share and the share that is due.
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local me, lease_time = ARGV[1], tonumber(ARGV[2])
@@ -18,15 +18,15 @@ for _, replica in ipairs(redis.call('ZRANGE', KEYS[1], 0, -1)) do
   alive[replica], replicas = true, replicas + 1
 end
 
--- Max-min fairness: small demands are met, and the others split the rest. What nobody wants is spread over all replicas.
-local function fair_share(claims, limit, demand, whole)
+-- Max-min fairness: small demands are met, and the others split the rest. Of what nobody wants, the replica gets a part.
+local function fair_share(claims, limit, demand, whole, part)
   table.sort(claims, function(a, b) return a.demand < b.demand end)
   local left, met = limit, 0
   while met < #claims and claims[met + 1].demand * (#claims - met) <= left do
     left, met = left - claims[met + 1].demand, met + 1
   end
   if met == #claims then
-    return demand + left / replicas
+    return demand + left * part
   end
   local unmet = #claims - met
   local level = left / unmet
@@ -46,7 +46,11 @@ for k = 3, #KEYS do
   local at = 4 + (k - 3) * 6
   local limit, demand, had, in_use = tonumber(ARGV[at + 1]), tonumber(ARGV[at + 2]), tonumber(ARGV[at + 3]), tonumber(ARGV[at + 4])
   local whole = ARGV[at + 5] == '1'
-  if ARGV[at + 6] == '1' and not (whole and limit <= replicas) then
+  local part = 1 / replicas
+  if ARGV[at + 6] == '0' then
+    -- Most spare seats stay unleased, so that whichever replica a crowd comes to can have them at once.
+    part = demand > 0 and part / 4 or 0
+  elseif not (whole and limit <= replicas) then
     local standby = limit / 20 / replicas
     demand = math.max(demand, whole and math.ceil(standby) or standby)
   end
@@ -63,12 +67,14 @@ for k = 3, #KEYS do
     end
   end
 
-  local share = math.max(math.min(fair_share(claims, limit, demand, whole), free), 0)
-  if whole then share = math.floor(share) end
+  local due = fair_share(claims, limit, demand, whole, part)
+  if whole then due = math.floor(due) end
+  local share = math.max(math.min(due, free), 0)
   if settling == 1 then share = had end
   -- What a replica gives up stays leased until it says that it has stopped using it.
   redis.call('HSET', KEYS[k], me, string.format('%.17g %.17g %.0f', math.max(share, had, in_use), demand, now + lease_time))
   redis.call('PEXPIRE', KEYS[k], 2 * lease_time)
-  answer[k] = string.format('%.17g', share)
+  table.insert(answer, string.format('%.17g', share))
+  table.insert(answer, string.format('%.17g', due))
 end
 return answer

@@ -30,6 +30,8 @@ type bucket struct {
 	rate     quota.Rate
 	line     list.List // of *ticket
 	timer    *time.Timer
+	opened   bool // it takes no share of a fleet's rate for a name that the broker has yet to accept
+	leased   bool
 	waited   bool // since the last round of leases
 
 	since      time.Duration
@@ -53,11 +55,30 @@ func (b *bucket) configure(r policy.Rates) {
 	defer b.mu.Unlock()
 	for i, limit := range [2]float64{r.MessagesPerSecond, float64(r.BytesPerSecond)} {
 		if b.portions[i].configure(b.fleet, limit, false) {
-			b.fleet.hurry(b)
+			if b.leased = false; b.opened {
+				b.fleet.hurry(b)
+			}
 		}
 	}
 	b.burst = r.Burst
 	b.limited.Store(r != policy.Rates{})
+	b.apply()
+}
+
+func (b *bucket) open() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.opened {
+		b.opened = true
+		b.fleet.hurry(b)
+	}
+}
+
+// granted fills the buckets at their first lease, as they began with only the starter share's depth.
+func (b *bucket) granted(last bool) {
+	if !b.leased && last {
+		b.rate, b.leased = quota.Rate{}, true
+	}
 	b.apply()
 }
 
@@ -167,12 +188,12 @@ func (b *bucket) claims(urgent bool) (claims []Claim) {
 	defer b.mu.Unlock()
 	b.measure(b.fleet.now())
 	for i := range b.portions {
-		p, demand := &b.portions[i], b.pace[i]*headroom
+		p, demand, last := &b.portions[i], b.pace[i]*headroom, i == 1 || b.portions[1].limit == 0
 		if b.waited {
 			demand = p.limit
 		}
-		if p.limit > 0 {
-			c := p.claim(b.fleet, b, &b.mu, demand, b.apply)
+		if p.limit > 0 && b.opened {
+			c := p.claim(b.fleet, b, &b.mu, demand, func(bool) { b.granted(last) })
 			c.Standby = true
 			claims = append(claims, c)
 		}

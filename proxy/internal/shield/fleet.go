@@ -3,10 +3,12 @@ package shield
 import (
 	"context"
 	"math"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -16,7 +18,7 @@ const (
 	// headroom is how much more than its use a replica asks for.
 	headroom = 1.25
 	// leaseWait is how long a CONNECT may wait for a seat under a fleet's connection cap.
-	leaseWait = 250 * time.Millisecond
+	leaseWait = 750 * time.Millisecond
 )
 
 // Claim is what this replica asks of one limit of the fleet.
@@ -70,12 +72,13 @@ func (f *fleet) hurry(c claimant) <-chan struct{} {
 	return f.pending
 }
 
-// await waits briefly for a new lease, unless none can be had.
-func (f *fleet) await(ctx context.Context, c claimant) {
-	if f.leasing.Load() {
+// await asks for new leases, briefly, for as long as more reports that another could help.
+func (f *fleet) await(ctx context.Context, c claimant, more func() bool) {
+	ctx, cancel := context.WithTimeout(ctx, leaseWait)
+	defer cancel()
+	for asking := f.leasing.Load(); asking; asking = f.leasing.Load() && ctx.Err() == nil && more() {
 		select {
 		case <-f.hurry(c):
-		case <-time.After(leaseWait):
 		case <-ctx.Done():
 		}
 	}
@@ -102,14 +105,14 @@ func (p *portion) configure(f *fleet, limit float64, whole bool) (fresh bool) {
 }
 
 // claim returns the portion's claim, whose grant calls apply under lock.
-func (p *portion) claim(f *fleet, owner claimant, lock sync.Locker, demand float64, apply func()) Claim {
+func (p *portion) claim(f *fleet, owner claimant, lock sync.Locker, demand float64, apply func(again bool)) Claim {
 	return Claim{
 		Key: p.owner + ":" + p.setting, Limit: p.limit, Demand: min(demand, p.limit), Share: p.share,
 		Grant: func(share float64, again bool) {
 			lock.Lock()
 			defer lock.Unlock()
 			p.share = min(share, p.limit)
-			if apply(); again {
+			if apply(again); again {
 				f.hurry(owner)
 			}
 		},
@@ -144,10 +147,15 @@ func (s *Shield) Lease(onlyUrgent bool, ask func([]Claim) bool) {
 func (s *Shield) addAll(set map[claimant]struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, u := range s.upstreams {
-		set[u.rate], set[u.pace], set[u.connections] = struct{}{}, struct{}{}, struct{}{}
-		for _, w := range u.windows {
-			set[w] = struct{}{}
+	for name, u := range s.upstreams { // what a reload has removed is leased only while it is used
+		listed := slices.ContainsFunc(s.cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name })
+		if listed || u.connections.status().InUse > 0 {
+			set[u.rate], set[u.pace], set[u.connections] = struct{}{}, struct{}{}, struct{}{}
+		}
+		for address, w := range u.windows {
+			if listed && slices.Contains(u.cfg.Addresses, address) || !w.idle() {
+				set[w] = struct{}{}
+			}
 		}
 	}
 	for _, q := range s.quotas {

@@ -1,6 +1,7 @@
 package shield
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -17,6 +18,7 @@ type Pass struct {
 	shield   *Shield
 	upstream *upstream
 	account  *account
+	inherits *account
 	stake    stake
 	// tickets are by whether the message takes credit, as QoS 0 may overtake, and then by bucket.
 	tickets  *[2][2]ticket
@@ -25,32 +27,55 @@ type Pass struct {
 	closed   bool
 }
 
+// Seats are those of a connection that a new one is about to take over from, and so need not be free.
+type Seats struct {
+	upstream bool
+	account  *account
+}
+
+// Seats returns the connection's seat in its quota and, with upstream, that under the upstream's cap.
+func (p *Pass) Seats(upstream bool) Seats {
+	if p == nil || !p.accepted || p.closed {
+		return Seats{}
+	}
+	return Seats{upstream, p.account}
+}
+
+// Applicant is a client that is to be dialled for.
+type Applicant struct {
+	Upstream string
+	Client   policy.Client
+	Policy   *policy.Policy
+	Counters *stats.Counters // for what observe mode lets through
+	Inherits Seats
+}
+
 // Admit takes a client through its upstream's connection cap and connect pace, which may take until connect_wait.
-// Without a pass, the reason says why. What observe mode lets through is counted in counters.
-func (s *Shield) Admit(ctx context.Context, upstream string, client policy.Client, p *policy.Policy, counters *stats.Counters) (*Pass, reason.Reason) {
+// Without a pass, the reason says why.
+func (s *Shield) Admit(ctx context.Context, a Applicant) (*Pass, reason.Reason) {
 	s.mu.Lock()
-	u := s.upstreams[upstream]
+	u := s.upstreams[a.Upstream]
 	patience := u.cfg.ConnectWait
 	s.mu.Unlock()
-	pass := &Pass{shield: s, upstream: u, observe: p.Mode == policy.Observe}
+	pass := &Pass{shield: s, upstream: u, observe: a.Policy.Mode == policy.Observe, inherits: a.Inherits.account}
 
 	u.connections.expect(ctx)
-	seated := pass.sit(u.connections, stats.MaxConnections, counters)
+	seated := pass.sit(u.connections, a.Inherits.upstream, stats.MaxConnections, a.Counters)
 	if u.connections.forget(); !seated {
 		return nil, reason.MaxConnections
 	}
-	if refusal := pass.queue(ctx, patience, counters); refusal != reason.None {
+	if refusal := pass.queue(ctx, patience, a.Counters); refusal != reason.None {
 		pass.Close()
 		return nil, refusal
 	}
-	if pass.account = s.account(client, p); pass.account != nil {
+	if pass.account = s.account(a.Client, a.Policy); pass.account != nil {
 		pass.account.connections.expect(ctx)
 	}
 	return pass, reason.None
 }
 
-func (p *Pass) sit(s *seats, limit stats.Limit, counters *stats.Counters) bool {
-	free := s.take(p.observe)
+func (p *Pass) sit(s *seats, inherited bool, limit stats.Limit, counters *stats.Counters) bool {
+	free := s.take(p.observe || inherited) || inherited
 	if !free && p.observe {
 		counters.Observed[limit].Add(1)
 	}
@@ -88,10 +113,11 @@ func (p *Pass) queue(ctx context.Context, patience time.Duration, counters *stat
 // has no seat. wake, which must not block, is called when a held message should be tried again.
 func (p *Pass) Accept(address string, weight int, counters *stats.Counters, wake func()) bool {
 	if a := p.account; a != nil {
-		if !p.sit(a.connections, stats.QuotaConnections, counters) {
+		if !p.sit(a.connections, a == p.inherits, stats.QuotaConnections, counters) {
 			return false
 		}
 		a.connections.forget()
+		a.rate.open()
 	}
 	p.shield.mu.Lock()
 	p.stake.window = p.upstream.windows[address]
@@ -118,7 +144,9 @@ func (p *Pass) Repolicy(client policy.Client, next *policy.Policy) {
 	}
 	p.leaveAccount()
 	if p.account = a; a != nil {
-		a.connections.join(p.accepted)
+		if a.connections.join(p.accepted); p.accepted {
+			a.rate.open()
+		}
 	}
 }
 
@@ -165,9 +193,10 @@ func (p *Pass) Take(now time.Duration, credit bool, size int) (limit stats.Limit
 		if limit = [2]stats.Limit{stats.QuotaRate, stats.UpstreamRate}[i]; !p.observe {
 			return limit
 		}
+		break // it would have got no further
 	}
 	if credit && !p.stake.take(now, p.observe) {
-		return stats.SharedWindow
+		return cmp.Or(limit, stats.SharedWindow)
 	}
 	for i, t := range paid {
 		if t != nil {

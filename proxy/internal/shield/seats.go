@@ -14,7 +14,8 @@ type seats struct {
 	mu       sync.Mutex
 	portion  portion
 	taken    int
-	expected int // clients on their way to a seat
+	expected int  // clients on their way to a seat
+	promised bool // more seats are due to this replica, once others have given them up
 }
 
 func newSeats(f *fleet, owner string) *seats {
@@ -33,11 +34,19 @@ func (s *seats) configure(limit int) {
 func (s *seats) expect(ctx context.Context) {
 	s.mu.Lock()
 	s.expected++
-	short := s.portion.limit > 0 && float64(s.taken+s.expected) > s.portion.share
+	short := s.short()
 	s.mu.Unlock()
 	if short {
-		s.fleet.await(ctx, s)
+		s.fleet.await(ctx, s, func() bool {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			return s.short() && s.promised
+		})
 	}
+}
+
+func (s *seats) short() bool {
+	return s.portion.limit > 0 && float64(s.taken+s.expected) > s.portion.share
 }
 
 func (s *seats) forget() {
@@ -68,7 +77,7 @@ func (s *seats) claims(bool) []Claim {
 	if s.portion.limit == 0 {
 		return nil
 	}
-	c := s.portion.claim(s.fleet, s, &s.mu, float64(s.taken+s.expected), func() {})
+	c := s.portion.claim(s.fleet, s, &s.mu, float64(s.taken+s.expected), func(again bool) { s.promised = again })
 	c.Whole, c.InUse = true, float64(s.taken)
 	return []Claim{c}
 }

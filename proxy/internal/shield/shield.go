@@ -84,6 +84,8 @@ func (s *Shield) configureUpstream(c *config.Upstream) {
 			windows: map[string]*window{}, connections: newSeats(s.fleet, name),
 			rate: newBucket(s.fleet, name, "messages_per_second"), pace: newBucket(s.fleet, name, "connects_per_second"),
 		}
+		u.rate.open()
+		u.pace.open()
 		s.upstreams[c.Name] = u
 	}
 	u.cfg = c

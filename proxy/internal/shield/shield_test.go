@@ -28,7 +28,7 @@ func newRig(t *testing.T, u config.Upstream, quotas ...config.Quota) *rig {
 }
 
 func (r *rig) admit(user string, p policy.Policy) *Pass {
-	pass, why := r.Admit(r.t.Context(), "u", policy.Client{Username: user}, &p, &r.counters)
+	pass, why := r.Admit(r.t.Context(), Applicant{Upstream: "u", Client: policy.Client{Username: user}, Policy: &p, Counters: &r.counters})
 	if pass == nil {
 		r.t.Fatalf("refused: %v", why)
 	}
@@ -140,7 +140,14 @@ func TestAQuotaIsChargedOnlyOnAcceptanceAndItsKeyIsKeptOnlyWhileInDebt(t *testin
 		defer stop()
 		go r.Run(ctx)
 		p := policy.Policy{Quota: "q"}
-		forged, genuine := r.admit("tenant", p), r.join("tenant", p, func() {})
+		forged := r.admit("tenant", p)
+		r.Lease(false, func(claims []Claim) bool {
+			if slices.ContainsFunc(claims, func(c Claim) bool { return strings.HasSuffix(c.Key, "bytes_per_second") }) {
+				t.Error("a name that is not accepted yet claims a share of its rate")
+			}
+			return false
+		})
+		genuine := r.join("tenant", p, func() {})
 		if forged.Accept("a", 1, &r.counters, nil) {
 			t.Error("a second connection got a seat")
 		}

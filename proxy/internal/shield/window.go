@@ -231,12 +231,18 @@ func (w *window) claims(urgent bool) []Claim {
 	if w.waited && float64(w.fair.Size()) >= w.portion.share { // else it is the adaptive limit that binds
 		demand = w.portion.limit
 	}
-	c := w.portion.claim(w.fleet, w, &w.mu, demand, w.resize)
+	c := w.portion.claim(w.fleet, w, &w.mu, demand, func(bool) { w.resize() })
 	c.Whole, c.Standby, c.InUse = true, true, float64(w.fair.Used())
 	if !urgent {
 		w.peak, w.waited = 0, w.fair.Waiting() > 0
 	}
 	return []Claim{c}
+}
+
+func (w *window) idle() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.peak+w.fair.Used()+w.fair.Waiting() == 0
 }
 
 func (w *window) status() stats.SharedLimit {
