@@ -76,9 +76,12 @@ func listenAddress(s, usualPort string) (string, error) {
 func loops(listen, broker string) bool {
 	ownHost, ownPort, _ := net.SplitHostPort(listen)
 	host, port, _ := net.SplitHostPort(broker)
-	local := func(h string) bool { return h == "localhost" || h == "127.0.0.1" || h == "::1" }
 	everywhere := ownHost == "" || ownHost == "0.0.0.0" || ownHost == "::"
-	return port == ownPort && (host == ownHost || everywhere && local(host))
+	return port == ownPort && (plainHost(host) == plainHost(ownHost) || everywhere && (plainHost(host) == "127.0.0.1" || host == "::1"))
+}
+
+func plainHost(s string) string {
+	return strings.Replace(strings.ToLower(s), "localhost", "127.0.0.1", 1)
 }
 
 func network(s string) (netip.Prefix, error) {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"hash"
 	"maps"
@@ -121,12 +122,17 @@ func place(r *hcl.Range) string { return fmt.Sprintf("%s:%d", r.Filename, r.Star
 func (l *loader) fill(s setting, a *hcl.Attribute) {
 	at, summary := a.Expr.Range().Ptr(), "Invalid "+s.name
 	if _, bare := a.Expr.(*hclsyntax.ScopeTraversalExpr); bare {
-		l.fail(at, "Value without quotes", `Text goes in straight double quotes: %s = "…".`, s.name)
+		l.fail(at, "Value without quotes", `Text goes in straight double quotes: %s = "…". A switch is true or false.`, s.name)
 		return
 	}
 	value, problems := a.Expr.Value(&hcl.EvalContext{
 		Variables: map[string]cty.Value{}, Functions: map[string]function.Function{"env": envFunction()},
 	})
+	for _, p := range problems {
+		if p.Summary == "Unknown variable" {
+			p.Detail += ` Text goes in quotes, and the environment is read with env("NAME").`
+		}
+	}
 	if l.found = append(l.found, problems...); problems.HasErrors() {
 		return
 	}
@@ -169,6 +175,9 @@ func (l *loader) file(b *hcl.Block, name string, to *string) setting {
 	return setting{name: name, set: func(s string) error {
 		if *to = strings.TrimSpace(s); *to == "" {
 			return nil
+		}
+		if strings.ContainsFunc(*to, unicode.IsControl) {
+			return errors.New(`a backslash starts an escape here: write / or \\ in place of \`)
 		}
 		if !filepath.IsAbs(*to) {
 			*to = filepath.Join(filepath.Dir(b.DefRange.Filename), *to)

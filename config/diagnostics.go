@@ -76,6 +76,7 @@ func (l *loader) diagnostics() (all Diagnostics) {
 
 var (
 	secretBlock = regexp.MustCompile(`^\s*(admin|cluster)\b`)
+	blockEnd    = regexp.MustCompile(`}\s*((#|//)[^"]*)?$`)
 	secretLine  = regexp.MustCompile(`(?i)token|redis|password|://.*@`)
 	openLine    = regexp.MustCompile(`^\s*(address|prefix|ca_file)\b`)
 	lineStart   = regexp.MustCompile(`^[\s\w{}]*?(=|\w\s|$)`)
@@ -86,8 +87,10 @@ var (
 // quoteLine returns a line as it may be shown, and whether its value had to be left out.
 func quoteLine(text string, number int) (line string, secret bool) {
 	lines := strings.Split(text, "\n")
+	open := false
 	for _, line = range lines[:min(number, len(lines))] {
-		secret = secretBlock.MatchString(line) || secret && strings.TrimSpace(line) != "}"
+		secret = open || secretBlock.MatchString(line)
+		open = secret && !blockEnd.MatchString(line)
 	}
 	secret = secret && !openLine.MatchString(line) || secretLine.MatchString(line)
 	if start := lineStart.FindString(line); secret && start != line {

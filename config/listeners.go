@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"path"
+	"strconv"
 	"strings"
 	"time"
 
@@ -22,10 +23,10 @@ func (l *loader) ports(c *Config, top section) {
 		var err error
 		if *address, err = listenAddress(*address, usualPort); err != nil {
 			l.fail(s.where("address"), "Invalid address", "%v.", err)
-		} else if earlier := taken[*address]; earlier != nil && !strings.HasSuffix(*address, ":0") {
+		} else if earlier := taken[plainHost(*address)]; earlier != nil && !strings.HasSuffix(*address, ":0") {
 			l.fail(s.where("address"), "Repeated address", "%s is taken at %s.", *address, place(earlier))
 		}
-		taken[*address] = s.where("address")
+		taken[plainHost(*address)] = s.where("address")
 	}
 	for _, b := range top.blocks["listener"] {
 		listener, s := l.listener(b, top.blocks["upstream"])
@@ -45,7 +46,7 @@ func (l *loader) ports(c *Config, top section) {
 	}
 	for _, b := range top.blocks["admin"] {
 		c.Admin = &Admin{Address: "127.0.0.1"}
-		claim(l.decode(b, []setting{text("address", &c.Admin.Address), text("token", &c.Admin.Token)}), &c.Admin.Address, adminPort)
+		claim(l.decode(b, []setting{parsed("address", &c.Admin.Address, loopbackIfBare), text("token", &c.Admin.Token)}), &c.Admin.Address, adminPort)
 	}
 }
 
@@ -94,6 +95,14 @@ func (l *loader) checkCertificates(b *hcl.Block, before int, needsOwn bool, cert
 	} else if _, err := certs.Config(certFile, keyFile, caFile); err != nil {
 		l.fail(&b.DefRange, "Unusable certificate", "%v.", err)
 	}
+}
+
+// loopbackIfBare keeps an admin port that is given only by its number off the network.
+func loopbackIfBare(s string) (string, error) {
+	if _, err := strconv.Atoi(squeeze(s)); err == nil {
+		return "127.0.0.1:" + squeeze(s), nil
+	}
+	return s, nil
 }
 
 func urlPath(s string) (string, error) {

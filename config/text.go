@@ -61,7 +61,7 @@ var slips = []struct {
 	{regexp.MustCompile(`[“”„‘’«»]`), "Curly quotes", `A word processor has changed them. Use straight double quotes: ".`},
 	{regexp.MustCompile(`[\x{a0}\x{202f}\x{200b}\x{feff}\x{3000}]`), "Invisible character", "This line has a no-break or zero-width space. Type it again with plain spaces."},
 	{regexp.MustCompile(`\x1b`), "Terminal colour codes", "The text was saved from a program's coloured output. Save it without colours."},
-	{regexp.MustCompile(`=\s*\d+(\.\d+){2}|=\s*[\d.]+\s*[a-df-zA-DF-Z]`), "Value without quotes", `Sizes, durations, versions and addresses go in quotes: "256KiB", "10s", "3.1.1".`},
+	{regexp.MustCompile(`[=\[,]\s*\d+(\.\d+){2}|=\s*[\d.]+\s*[a-df-zA-DF-Z]`), "Value without quotes", `Sizes, durations, versions and addresses go in quotes: "256KiB", "10s", "3.1.1".`},
 	{regexp.MustCompile(`_file\s*=\s*"[^"]*\\`), "Backslash in a path", `Write / or \\ in place of \.`},
 }
 

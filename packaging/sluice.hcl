@@ -2,7 +2,7 @@
 # Check a change with: sluice validate --config /etc/sluice
 
 listener "mqtt" {
-  address = "127.0.0.1:1884" # ":1884" takes clients from other hosts too
+  address = "127.0.0.1:1884" # ":1884", after a restart, takes clients from other hosts too
 }
 
 upstream "broker" {

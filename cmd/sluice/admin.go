@@ -77,7 +77,7 @@ func healthCommand() *cobra.Command {
 		Use:   "health",
 		Short: "Exit 0 if a running sluice is healthy: a probe for images with no shell",
 		Example: `  sluice health
-  sluice health --ready --config /etc/sluice`,
+  sluice health --ready --admin 127.0.0.1:9883`,
 		Args: cobra.NoArgs,
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
 			route := "/healthz"

@@ -36,7 +36,7 @@ func explainCommand() *cobra.Command {
 			return nil
 		},
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
-			cfg, err := load(cmd, config.NewSource(path))
+			cfg, err := load(cmd, path)
 			if err != nil {
 				return err
 			}
@@ -88,6 +88,9 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 	}
 	cmd.Printf("\nAt QoS 1 and a round trip of %v (QoS 2 takes two), one connection carries at most\n", roundTrip)
 	cmd.Printf("  to the broker: %s\n", tightest(toBroker...))
+	if v5 := tightest(append(toBroker, window("receive_maximum", p.ReceiveMaximum))...); v5 != tightest(toBroker...) {
+		cmd.Printf("    with MQTT 5: %s\n", v5)
+	}
 	cmd.Printf("  to the client: %s\n", tightest(window("to_client.window", p.ToClient.Window), bound{"to_client.messages_per_second", p.ToClient.Rates.MessagesPerSecond}))
 	if p.Mode == policy.Observe {
 		cmd.Println("That is once the policy is enforced: in observe mode these limits are only counted.")

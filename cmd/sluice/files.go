@@ -31,8 +31,8 @@ func takesPath(cmd *cobra.Command, path *string) {
 }
 
 // load prints what is wrong with a configuration.
-func load(cmd *cobra.Command, source *config.Source) (*config.Config, error) {
-	cfg, found := source.Load()
+func load(cmd *cobra.Command, path string) (*config.Config, error) {
+	cfg, found := config.Load(path)
 	return cfg, report(cmd, found)
 }
 
@@ -54,7 +54,7 @@ func validateCommand() *cobra.Command {
 		Example: `  sluice validate --config sluice.hcl
   sluice validate --config /etc/sluice`,
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
-			_, err := load(cmd, config.NewSource(path))
+			_, err := load(cmd, path)
 			if err == nil {
 				cmd.Println("The configuration is valid.")
 			}

@@ -39,6 +39,7 @@ func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
 		{"fmt --check --config GOOD", 0, ""},
 		{"status --config GOOD", 1, "no admin block"},
 		{"health --admin " + mqtttest.FreeAddress(), 1, "is sluice running"},
+		{"completion tcsh", 2, "completion --help"},
 		{"version", 0, "sluice "},
 		{"completion bash", 0, "complete "},
 	} {

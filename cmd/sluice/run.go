@@ -44,14 +44,14 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 				if err != nil {
 					return err
 				}
-				return serve(cmd, cfg, nil)
+				return serve(cmd, cfg, nil, nil)
 			}
 			source := config.NewSource(path)
-			cfg, err := load(cmd, source)
-			if err != nil {
-				return err
+			cfg, found := source.Load()
+			if cfg == nil {
+				return report(cmd, found)
 			}
-			return serve(cmd, cfg, source)
+			return serve(cmd, cfg, source, found)
 		}),
 	}
 	configFlag(cmd, &path)
@@ -64,7 +64,7 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 }
 
 // serve runs the proxy until a signal has drained it. source is nil if there is no file.
-func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source) error {
+func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source, warnings config.Diagnostics) error {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
 	}
@@ -74,6 +74,8 @@ func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source) error 
 	log := hclog.New(&hclog.LoggerOptions{
 		Name: "sluice", Output: out, Level: hclog.LevelFromString(cfg.Log.Level), JSONFormat: cfg.Log.Format == "json",
 	})
+
+	logWarnings(log, warnings)
 
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
@@ -94,6 +96,14 @@ func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source) error 
 	return server.Run(ctx)
 }
 
+func logWarnings(log hclog.Logger, found config.Diagnostics) {
+	for _, d := range found {
+		if d.Warning {
+			log.Warn("configuration", "warning", d.String())
+		}
+	}
+}
+
 // watch reloads on a signal, and on a change of content, which polling sees even through a swapped symlink.
 func watch(ctx context.Context, server *proxy.Server, source *config.Source, hangUps <-chan os.Signal, log hclog.Logger) {
 	poll := time.NewTicker(pollPause)
@@ -110,12 +120,7 @@ func watch(ctx context.Context, server *proxy.Server, source *config.Source, han
 		}
 		_ = server.Reload(func() (*config.Config, error) { // it logs its own failure
 			cfg, found := source.Load()
-			for _, d := range found {
-				if d.Warning {
-					log.Warn("configuration", "warning", d.String())
-				}
-			}
-			if cfg == nil {
+			if logWarnings(log, found); cfg == nil {
 				return nil, errors.New(slices.DeleteFunc(found, func(d config.Diagnostic) bool { return d.Warning }).Error())
 			}
 			return cfg, nil

@@ -52,7 +52,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: The last reload failed, and a restart would fail too. The log says why.
+          summary: The last reload failed, so the file is not what is in force. The log says why.
 
       - alert: SluiceRedisUnreachable
         expr: sluice_cluster_reachable == 0
