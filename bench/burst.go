@@ -22,11 +22,12 @@ var burstWays = []struct {
 }{
 	{"direct", ""},
 	{"sluice, defaults", ""},
-	{"sluice, adaptive", "adaptive {\ntarget_latency = \"20ms\"\nmin_inflight = 4\n}"},
+	{"sluice, adaptive", "adaptive {\ntarget_latency = \"30ms\"\nmin_inflight = 16\n}"},
 }
 
 type burstResult struct {
 	latencies []point // seconds into the burst, and milliseconds
+	lastAck   float64 // seconds
 	seconds   float64
 	peakMiB   float64
 }
@@ -53,16 +54,17 @@ func (b *bench) burst() {
 				r.peakMiB = broker.Memory("VmHWM") / mib
 				return r
 			})
-			b.Logf("%s: 99th percentile %.0f ms, finished in %.1f s, %.0f MiB", way.name, r.latency(0.99), r.seconds, r.peakMiB)
+			b.Logf("%s: 99th percentile %.0f ms, last ack at %.1f s, last delivery at %.1f s, %.0f MiB", way.name, r.latency(0.99), r.lastAck, r.seconds, r.peakMiB)
 			runs[i] = append(runs[i], r)
 		}
 	}
 	c := chart{title: "A quiet client's latency while 20 others send 100,000 messages to RabbitMQ", x: "seconds into the burst", y: "ms from when a message was due"}
-	fmt.Printf("%-17s %10s %10s %11s %11s\n", "", "median ms", "99th ms", "finished s", "broker MiB")
+	fmt.Printf("%-17s %10s %10s %11s %16s %11s\n", "", "median ms", "99th ms", "last ack s", "last delivery s", "broker MiB")
 	p99 := func(r burstResult) float64 { return r.latency(0.99) }
 	for i, way := range burstWays {
-		fmt.Printf("%-17s %10.0f %10.0f %11.1f %11.0f\n", way.name, median(runs[i], func(r burstResult) float64 { return r.latency(0.5) }), median(runs[i], p99),
-			median(runs[i], func(r burstResult) float64 { return r.seconds }), median(runs[i], func(r burstResult) float64 { return r.peakMiB }))
+		fmt.Printf("%-17s %10.0f %10.0f %11.1f %16.1f %11.0f\n", way.name, median(runs[i], func(r burstResult) float64 { return r.latency(0.5) }), median(runs[i], p99),
+			median(runs[i], func(r burstResult) float64 { return r.lastAck }), median(runs[i], func(r burstResult) float64 { return r.seconds }),
+			median(runs[i], func(r burstResult) float64 { return r.peakMiB }))
 		for _, r := range runs[i] {
 			if p99(r) == median(runs[i], p99) && len(c.series) == i {
 				c.series = append(c.series, series{name: way.name, colour: i, points: r.latencies})
@@ -82,16 +84,16 @@ func playBurst(t mqtttest.T, broker, address string) (r burstResult) {
 		return p
 	}
 	reader, quiet := dial(broker, "reader"), dial(address, "quiet")
-	reader.Subscribe("flood/#", 1)
+	reader.Subscribe("site/#", 1)
 	reader.Expect(t, codec.SUBACK)
 	var (
-		senders []*mqtttest.Peer
-		burst   sync.WaitGroup
+		senders     []*mqtttest.Peer
+		acks, burst sync.WaitGroup
 	)
 	for n := range flooders {
 		p := dial(address, fmt.Sprint("flood-", n))
 		for id := range uint16(backlog) {
-			p.Publish(codec.Publish{Topic: fmt.Append(nil, "flood/", n), QoS: 1, ID: id + 1, Payload: make([]byte, 256)})
+			p.Publish(codec.Publish{Topic: fmt.Append(nil, "site/", n), QoS: 1, ID: id + 1, Payload: make([]byte, 256)})
 		}
 		senders = append(senders, p)
 	}
@@ -99,26 +101,34 @@ func playBurst(t mqtttest.T, broker, address string) (r burstResult) {
 	began, finished := time.Now(), make(chan struct{})
 	for _, p := range senders {
 		burst.Go(func() { _ = p.Flush() }) // a failure shows as missing acks
-		burst.Go(func() {
+		acks.Go(func() {
 			if _, err := io.ReadFull(p.Conn, make([]byte, 4*backlog)); err != nil {
 				t.Errorf("acks are missing: %v", err)
 			}
 		})
 	}
-	burst.Go(func() {
-		_ = reader.SetDeadline(began.Add(burstLimit))
+	burst.Add(1)
+	var reading sync.WaitGroup
+	defer reading.Wait()
+	defer reader.Close()
+	reading.Go(func() {
 		missing := flooders * backlog
-		reader.Receive(func(*codec.Publish) {
-			if missing--; missing == 0 {
-				_ = reader.Close()
+		reader.Receive(func(m *codec.Publish) {
+			if len(m.Payload) > 0 { // not the quiet client's
+				if missing--; missing == 0 {
+					burst.Done()
+				}
 			}
 		})
 		if missing > 0 {
 			t.Errorf("the subscriber lacks %d messages", missing)
+			burst.Done()
 		}
 	})
 	go func() {
 		defer close(finished)
+		acks.Wait()
+		r.lastAck = time.Since(began).Seconds()
 		burst.Wait()
 		r.seconds = time.Since(began).Seconds()
 	}()
@@ -138,7 +148,7 @@ func timeQuietClient(t mqtttest.T, p *mqtttest.Peer, began time.Time, finished <
 				return
 			case <-time.After(time.Until(due(id))):
 			}
-			_, _ = p.Write((&codec.Publish{Topic: []byte("quiet"), QoS: 1, ID: id}).Append(nil, p.Version))
+			_, _ = p.Write((&codec.Publish{Topic: []byte("site/quiet"), QoS: 1, ID: id}).Append(nil, p.Version))
 			sent <- struct{}{}
 		}
 	}()

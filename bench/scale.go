@@ -41,7 +41,7 @@ func (b *bench) atRest(pinned []string) {
 		l := load{clients: 9000}
 		s := b.startSluice(t, pinned, l, "", mqtttest.Sink(t, nil))
 		l.connect(t, s.Address, nil)
-		time.Sleep(time.Second)
+		time.Sleep(12 * time.Second) // past each connection's first timer
 		before := s.CPU()
 		time.Sleep(10 * time.Second)
 		used, began := s.CPU()-before, time.Now()

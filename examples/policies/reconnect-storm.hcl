@@ -12,11 +12,11 @@ upstream "legacy" {
   connect_burst       = 50
   connect_wait        = "20s"
 
-  # As much in flight as the broker can answer within 20 ms.
+  # As much in flight as the broker can answer within 30 ms.
   max_inflight = 1024
   adaptive {
-    target_latency = "20ms"
-    min_inflight   = 4
+    target_latency = "30ms"
+    min_inflight   = 16
   }
 }
 

@@ -1,7 +1,9 @@
 package mqtttest
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"net"
 	"sync"
 	"time"
@@ -124,7 +126,10 @@ func (l *Link) carry(from, to net.Conn) {
 	go func() {
 		defer close(parcels)
 		for busy := time.Now(); ; {
-			data := make([]byte, 1500)
+			// Bytes arrive as they are sent. Whole large parcels would add their own length to each round trip.
+			l.mu.Lock()
+			data := make([]byte, cmp.Or(int(math.Ceil(l.rate/2000)), 1500))
+			l.mu.Unlock()
 			n, err := from.Read(data)
 			if err != nil {
 				return
