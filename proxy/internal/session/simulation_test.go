@@ -175,6 +175,7 @@ func (w *world) play(mv move) {
 	case k >= 198 && (l.peers[client].left || l.session.Closed()):
 		w.slots[slot] = w.resume(l)
 	}
+	l.woken = l.woken || mv.B%4 == 3 // a driver may tick at any time
 	w.tick()
 	w.check()
 }
