@@ -110,6 +110,7 @@ func TestAFloodAtAStalledBrokerIsPushedBackAndLosesNothing(t *testing.T) {
 
 func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 	const clients, limit = 5000, 16 * mib
+	needDescriptors(t)
 	filler := make([]byte, 60<<10)
 	header := func(kind codec.Type, size int) []byte {
 		return append(codec.Header{Type: kind, Remaining: size}.Append(nil), filler...)

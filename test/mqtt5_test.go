@@ -251,6 +251,16 @@ func TestAnEnvelopedRetainedMessageOutlivesSluice(t *testing.T) {
 	same(t, "for 3.1.1", old.next(), message{"state", "on", 1, true})
 }
 
+func TestAReconnectWithCleanStartCancelsADelayedWillToo(t *testing.T) {
+	broker := Mosquitto(t, "")
+	s := start(t, legacy(broker.Address, ""))
+	hello := login{id: "device", persistent: true, willTopic: "will"}.hello()
+	delay(600)(hello)
+	connect5(t, s.Address, hello).leave(&paho.Disconnect{ReasonCode: 0x04})
+	connect5(t, s.Address, login{id: "device"}.hello())
+	broker.AwaitLog("Client device disconnected.")
+}
+
 func TestNeitherARefusedNorAnotherClientDestroysASessionOrAWill(t *testing.T) {
 	passwords := WriteFile(t, "passwords", "owner:right\nother:other\n")
 	output(t, Program(t, "mosquitto_passwd"), "-U", passwords)

@@ -70,6 +70,7 @@ func TestFloodsShareTheBrokerByWeightWhateverTheirVersion(t *testing.T) {
 
 func TestFiveThousandClientsAtOnceGetInAtThePaceOrAreToldToComeBack(t *testing.T) {
 	const clients, pace, burst = 5000, 500, 50
+	needDescriptors(t)
 	s := StartSluice(t, legacy(Sink(t, nil), fmt.Sprintf("connects_per_second = %d\nconnect_burst = %d\nconnect_wait = \"2s\"", pace, burst)), binary(t, lean))
 	var (
 		in, told atomic.Int64

@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 	"strconv"
 	"sync"
@@ -182,6 +183,17 @@ func floodOn(t *testing.T, p *Peer) (stop func()) {
 	}
 	t.Cleanup(stop)
 	return stop
+}
+
+// needDescriptors skips where a process may not open both ends of 5,000 connections.
+func needDescriptors(t *testing.T) {
+	for range 10_500 {
+		f, err := os.Open(os.DevNull)
+		if err != nil {
+			Missing(t, "a limit of 11,000 open files")
+		}
+		defer f.Close()
+	}
 }
 
 // crowd runs f for each of n clients, some hundreds at a time.
