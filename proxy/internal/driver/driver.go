@@ -87,8 +87,14 @@ func (d *Driver) Close() {
 	d.running.Wait()
 }
 
+// guarded is a handler whose calls cannot panic.
+type guarded struct {
+	Handler
+	failed bool
+}
+
 // rescue is deferred around a handler's calls, so that a panic costs only its own connection.
-func rescue(h Handler, t *turn.Turn, failed *bool) {
+func (g *guarded) rescue(t *turn.Turn) {
 	value := recover()
 	if value == nil {
 		return
@@ -98,25 +104,19 @@ func rescue(h Handler, t *turn.Turn, failed *bool) {
 		t.End = [2]turn.End{turn.Abort, turn.Abort}
 	}()
 	t.Out[turn.Client], t.Out[turn.Broker] = t.Out[turn.Client][:0], t.Out[turn.Broker][:0]
-	if !*failed {
-		*failed = true
-		h.Panicked(t, value, debug.Stack())
+	if !g.failed {
+		g.failed = true
+		g.Panicked(t, value, debug.Stack())
 	}
 }
 
-// guarded is a handler whose calls cannot panic.
-type guarded struct {
-	Handler
-	failed bool
-}
-
 func (g *guarded) run(t *turn.Turn, f func(*turn.Turn)) {
-	defer rescue(g.Handler, t, &g.failed)
+	defer g.rescue(t)
 	f(t)
 }
 
 func (g *guarded) settle(t *turn.Turn) turn.Wants {
-	defer rescue(g.Handler, t, &g.failed)
+	defer g.rescue(t)
 	t.Out[turn.Client], t.Out[turn.Broker], t.End = t.Out[turn.Client][:0], t.Out[turn.Broker][:0], [2]turn.End{}
 	return g.Settle(t)
 }

@@ -26,14 +26,11 @@ type pair struct {
 
 	// The queue has a lock of its own, as it is called from other connections' events.
 	queueMu sync.Mutex
-	queue   []task
+	queue   []func() // run under mu
 	working bool
 	woken   bool
 	over    bool // written under both locks
 }
-
-// task runs under the pair's lock.
-type task func()
 
 func (d *Driver) servePair(client net.Conn, early []byte, h Handler) {
 	p := &pair{driver: d, handler: guarded{Handler: h}}
@@ -69,11 +66,11 @@ func (p *pair) Attach(broker net.Conn, f func(*turn.Turn)) {
 	}
 }
 
-func (p *pair) enqueue(t task) bool {
+func (p *pair) enqueue(task func()) bool {
 	p.queueMu.Lock()
 	defer p.queueMu.Unlock()
 	if !p.over {
-		p.queue = append(p.queue, t)
+		p.queue = append(p.queue, task)
 		p.employ()
 	}
 	return !p.over
@@ -97,8 +94,8 @@ func (p *pair) work() {
 			return
 		}
 		p.mu.Lock()
-		for _, t := range tasks {
-			t()
+		for _, task := range tasks {
+			task()
 		}
 		if woken && !p.over {
 			p.event(p.handler.Tick)
