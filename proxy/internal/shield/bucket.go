@@ -30,12 +30,12 @@ type bucket struct {
 	rate     quota.Rate
 	line     list.List // of *ticket
 	timer    *time.Timer
-	opened   bool // it takes no share of a fleet's rate for a name that the broker has yet to accept
-	leased   bool
+	opened   bool // the broker has accepted one of its clients; until then it claims no share of a fleet's rate
+	leased   bool // it has had its first lease
 	waited   bool // since the last round of leases
 
 	since      time.Duration
-	used, pace [2]float64 // counted since then, and a second before then
+	used, pace [2]float64 // counted since then, and the rate a second that was measured before
 }
 
 // ticket is one message's place in line. The bucket's lock guards it.

@@ -179,7 +179,8 @@ func (p *Pass) clearTickets() {
 }
 
 // Take charges a message for the broker, or returns the limit that it must wait for. The rates come first,
-// so that a client over its quota sits on no credit. In observe mode the message is charged either way.
+// so that a client over its quota sits on no credit. In observe mode the message goes either way,
+// and the limit is the first that it met.
 func (p *Pass) Take(now time.Duration, credit bool, size int) (limit stats.Limit) {
 	var paid [2]*ticket
 	buckets := p.buckets()
