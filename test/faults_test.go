@@ -135,13 +135,7 @@ func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := StartSluice(t, Config{Brokers: []string{broker}, Top: fmt.Sprint("memory_limit = ", limit), Listener: `connect_timeout = "5s"`}, binary(t, lean))
 			idle := s.Memory("VmRSS")
-			crowd(clients, func(i int) {
-				conn, err := net.Dial("tcp", s.Address)
-				if err != nil {
-					t.Error(err)
-					return
-				}
-				t.Cleanup(func() { _ = conn.Close() })
+			dialCrowd(t, s.Address, clients, func(i int, conn net.Conn) {
 				if bad.id != "" {
 					_, _ = Greet(conn, Hello(codec.V311, fmt.Sprint(bad.id, i)))
 				}

@@ -77,13 +77,7 @@ func TestFiveThousandClientsAtOnceGetInAtThePaceOrAreToldToComeBack(t *testing.T
 		all      sync.WaitGroup
 	)
 	began := time.Now()
-	crowd(clients, func(i int) {
-		conn, err := net.Dial("tcp", s.Address)
-		if err != nil {
-			t.Error(err)
-			return
-		}
-		t.Cleanup(func() { _ = conn.Close() })
+	dialCrowd(t, s.Address, clients, func(i int, conn net.Conn) {
 		all.Go(func() {
 			switch _, err := Greet(conn, Hello([]codec.Version{codec.V5, codec.V311}[i%2], fmt.Sprint(i))); {
 			case err == nil:

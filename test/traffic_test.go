@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"fmt"
+	"net"
 	"os"
 	"slices"
 	"strconv"
@@ -194,6 +195,19 @@ func needDescriptors(t *testing.T) {
 		}
 		defer f.Close()
 	}
+}
+
+// dialCrowd gives each of n clients a connection, which is closed at the cleanup.
+func dialCrowd(t *testing.T, address string, n int, f func(i int, conn net.Conn)) {
+	crowd(n, func(i int) {
+		conn, err := net.Dial("tcp", address)
+		if err != nil {
+			t.Error(err)
+			return
+		}
+		t.Cleanup(func() { _ = conn.Close() })
+		f(i, conn)
+	})
 }
 
 // crowd runs f for each of n clients, some hundreds at a time.
