@@ -25,12 +25,15 @@ func hostPort(s string) (scheme, host, port string, err error) {
 		return "", "", "", errors.New("an address takes no username or password: each client sends its own")
 	}
 	if before, after, ok := strings.Cut(rest, "://"); ok {
-		scheme, rest = strings.ToLower(before), strings.TrimSuffix(after, "/")
+		scheme = strings.ToLower(before)
+		rest = strings.TrimSuffix(after, "/")
 	}
-	if host, port, err = net.SplitHostPort(rest); err != nil {
-		host, port = strings.Trim(rest, "[]"), ""
+	host, port, err = net.SplitHostPort(rest)
+	if err != nil { // there is no port, or the check of the host will fail
+		host = strings.Trim(rest, "[]")
+		port = ""
 	}
-	if _, err := netip.ParseAddr(host); err != nil && !hostName.MatchString(host) || rest == "" {
+	if rest == "" || !isHost(host) {
 		return "", "", "", fmt.Errorf("%q is not an address: write HOST or HOST:PORT", s)
 	}
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil && port != "" {
@@ -39,16 +42,32 @@ func hostPort(s string) (scheme, host, port string, err error) {
 	return scheme, host, port, nil
 }
 
+// isHost reports whether s is an IP address, a host name or empty.
+func isHost(s string) bool {
+	_, err := netip.ParseAddr(s)
+	return err == nil || hostName.MatchString(s)
+}
+
+func isInteger(s string) bool {
+	_, err := strconv.Atoi(s)
+	return err == nil
+}
+
+func isPlainScheme(scheme string) bool { return scheme == "" || scheme == "mqtt" || scheme == "tcp" }
+
+func isTLSScheme(scheme string) bool { return scheme == "mqtts" || scheme == "ssl" || scheme == "tls" }
+
 // brokerAddress returns HOST:PORT, and whether its scheme asks for TLS.
 func brokerAddress(s string, hasTLS bool) (address string, secure bool, err error) {
 	scheme, host, port, err := hostPort(s)
-	secure = scheme == "mqtts" || scheme == "ssl" || scheme == "tls"
-	switch _, numeric := strconv.Atoi(host); {
-	case err != nil:
+	if err != nil {
 		return "", false, err
-	case !secure && scheme != "" && scheme != "mqtt" && scheme != "tcp":
+	}
+	secure = isTLSScheme(scheme)
+	switch {
+	case !secure && !isPlainScheme(scheme):
 		return "", false, fmt.Errorf("a broker is reached by mqtt:// or mqtts://, not %s://", scheme)
-	case host == "" || numeric == nil || port == "0":
+	case host == "" || isInteger(host) || port == "0":
 		return "", false, fmt.Errorf("%q names no broker: write HOST or HOST:PORT", s)
 	case port == "" && (secure || hasTLS):
 		port = tlsPort
@@ -58,37 +77,49 @@ func brokerAddress(s string, hasTLS bool) (address string, secure bool, err erro
 	return net.JoinHostPort(host, port), secure, nil
 }
 
-func listenAddress(s, usualPort string) (string, error) {
-	if _, err := strconv.Atoi(strings.TrimSpace(s)); err == nil {
+// listenAddress returns HOST:PORT. A number alone is a port on every interface.
+func listenAddress(s, defaultPort string) (string, error) {
+	if isInteger(strings.TrimSpace(s)) {
 		s = ":" + strings.TrimSpace(s)
 	}
 	scheme, host, port, err := hostPort(s)
-	if err == nil && scheme != "" && scheme != "mqtt" && scheme != "tcp" && scheme != "http" {
+	if err == nil && !isPlainScheme(scheme) && scheme != "http" {
 		err = fmt.Errorf("leave out %s://: it is the tls and websocket blocks that say what a listener speaks", scheme)
 	}
 	if port == "" {
-		port = usualPort
+		port = defaultPort
 	}
 	return net.JoinHostPort(host, port), err
 }
 
-// loops reports whether a broker's address plainly leads back to a listener.
-func loops(listen, broker string) bool {
+// isOwnUpstream reports whether a broker's address leads back to a listener. It looks up no names,
+// so it finds only the obvious cases.
+func isOwnUpstream(listen, broker string) bool {
 	ownHost, ownPort, _ := net.SplitHostPort(listen)
 	host, port, _ := net.SplitHostPort(broker)
-	everywhere := ownHost == "" || ownHost == "0.0.0.0" || ownHost == "::"
-	return port == ownPort && (plainHost(host) == plainHost(ownHost) || everywhere && (plainHost(host) == "127.0.0.1" || host == "::1"))
+	if port != ownPort {
+		return false
+	}
+	if normalizeHost(host) == normalizeHost(ownHost) {
+		return true
+	}
+	listensEverywhere := ownHost == "" || ownHost == "0.0.0.0" || ownHost == "::"
+	brokerIsLoopback := normalizeHost(host) == "127.0.0.1" || host == "::1"
+	return listensEverywhere && brokerIsLoopback
 }
 
-func plainHost(s string) string {
+// normalizeHost makes two spellings of one host, with or without a port, compare equal.
+func normalizeHost(s string) string {
 	return strings.Replace(strings.ToLower(s), "localhost", "127.0.0.1", 1)
 }
 
+// network parses a CIDR prefix, or an IP address as a network of one.
 func network(s string) (netip.Prefix, error) {
 	s = strings.TrimSpace(s)
 	p, err := netip.ParsePrefix(s)
-	if a, e := netip.ParseAddr(s); e == nil {
-		p, err = netip.PrefixFrom(a, a.BitLen()), nil
+	if a, addrErr := netip.ParseAddr(s); addrErr == nil {
+		p = netip.PrefixFrom(a, a.BitLen())
+		err = nil
 	}
 	if err != nil {
 		return p, fmt.Errorf("%q is neither an IP address nor a network such as \"192.0.2.0/24\"", s)

@@ -99,7 +99,7 @@ const (
 // Sessions says who keeps track of session expiry on a 3.x upstream.
 type Sessions string
 
-// The keepers of sessions.
+// The places where session expiry is tracked.
 const (
 	SessionsBroker Sessions = "broker"
 	SessionsLocal  Sessions = "local"

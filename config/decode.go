@@ -22,10 +22,10 @@ import (
 
 // loader is one load. It goes on after an error, so as to report them all.
 type loader struct {
-	texts      map[string]string
+	texts      map[string]string // each file's text by name, for quoting in diagnostics
 	found      hcl.Diagnostics
-	digest     hash.Hash
-	referenced []string
+	digest     hash.Hash // of every file read, so that Source can tell a change
+	referenced []string  // the files that settings name
 }
 
 func newLoader() *loader { return &loader{texts: map[string]string{}, digest: sha256.New()} }
@@ -103,7 +103,9 @@ func (l *loader) distinct(blocks hcl.Blocks) (kept hcl.Blocks) {
 		title := b.Type + " block"
 		if len(b.Labels) > 0 {
 			b.Labels[0] = norm.NFC.String(strings.TrimSpace(b.Labels[0])) // as HCL does with the strings that refer to it
-			if title = fmt.Sprintf("%s %q", b.Type, b.Labels[0]); b.Labels[0] == "" || strings.ContainsFunc(b.Labels[0], unicode.IsControl) {
+			name := b.Labels[0]
+			title = fmt.Sprintf("%s %q", b.Type, name)
+			if name == "" || strings.ContainsFunc(name, unicode.IsControl) {
 				l.fail(&b.DefRange, "Invalid name", "A name is not empty, and has no control characters.")
 				continue
 			}
@@ -112,15 +114,18 @@ func (l *loader) distinct(blocks hcl.Blocks) (kept hcl.Blocks) {
 			l.fail(&b.DefRange, "Repeated "+title, "There is one already at %s. Merge the two, or remove or rename one.", place(&earlier.DefRange))
 			continue
 		}
-		first[title], kept = b, append(kept, b)
+		first[title] = b
+		kept = append(kept, b)
 	}
 	return kept
 }
 
 func place(r *hcl.Range) string { return fmt.Sprintf("%s:%d", r.Filename, r.Start.Line) }
 
+// fill evaluates an attribute and sets its variable.
 func (l *loader) fill(s setting, a *hcl.Attribute) {
-	at, summary := a.Expr.Range().Ptr(), "Invalid "+s.name
+	at := a.Expr.Range().Ptr()
+	summary := "Invalid " + s.name
 	if _, bare := a.Expr.(*hclsyntax.ScopeTraversalExpr); bare {
 		l.fail(at, "Value without quotes", `Text goes in straight double quotes: %s = "…". A switch is true or false.`, s.name)
 		return
@@ -133,23 +138,31 @@ func (l *loader) fill(s setting, a *hcl.Attribute) {
 			p.Detail += ` Text goes in quotes, and the environment is read with env("NAME").`
 		}
 	}
-	if l.found = append(l.found, problems...); problems.HasErrors() {
+	l.found = append(l.found, problems...)
+	if problems.HasErrors() {
 		return
 	}
 	values := []cty.Value{value}
-	if s.list && !value.IsNull() && (value.Type().IsTupleType() || value.Type().IsListType()) {
+	if s.list && isList(value) { // a single value stands for a list of one
 		values = value.AsValueSlice()
 	}
 	for _, v := range values {
 		text, err := convert.Convert(v, cty.String)
 		if err != nil || text.IsNull() || !text.IsKnown() {
 			l.fail(at, summary, "It takes text or a number here, not a list, an object or null.")
-		} else if err := s.set(text.AsString()); err != nil {
+			continue
+		}
+		if err := s.set(text.AsString()); err != nil {
 			l.fail(at, summary, "%s.", strings.TrimSuffix(err.Error(), "."))
 		}
 	}
 }
 
+func isList(v cty.Value) bool {
+	return !v.IsNull() && (v.Type().IsTupleType() || v.Type().IsListType())
+}
+
+// envFunction is env(NAME) and env(NAME, FALLBACK). A variable that is set but empty gives the fallback if there is one.
 func envFunction() function.Function {
 	return function.New(&function.Spec{
 		Params:   []function.Parameter{{Name: "name", Type: cty.String}},
@@ -157,7 +170,8 @@ func envFunction() function.Function {
 		Type:     function.StaticReturnType(cty.String),
 		Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
 			name := args[0].AsString()
-			switch value, set := os.LookupEnv(name); {
+			value, set := os.LookupEnv(name)
+			switch {
 			case len(args) > 2:
 				return cty.NilVal, function.NewArgErrorf(2, "env takes a name and one fallback")
 			case value != "", set && len(args) == 1:
@@ -170,10 +184,12 @@ func envFunction() function.Function {
 	})
 }
 
-// file is a setting that names a file, relative to the one that it stands in. The file is watched.
+// file is a setting that names a file. A relative path starts at the folder of the configuration file
+// that has the setting. Source watches the named file too.
 func (l *loader) file(b *hcl.Block, name string, to *string) setting {
 	return setting{name: name, set: func(s string) error {
-		if *to = strings.TrimSpace(s); *to == "" {
+		*to = strings.TrimSpace(s)
+		if *to == "" {
 			return nil
 		}
 		if strings.ContainsFunc(*to, unicode.IsControl) {
@@ -188,8 +204,8 @@ func (l *loader) file(b *hcl.Block, name string, to *string) setting {
 	}}
 }
 
-// refers checks that a name is that of a block.
-func (l *loader) refers(at *hcl.Range, kind, name string, blocks hcl.Blocks) {
+// checkReference reports an error unless one of the blocks has the name.
+func (l *loader) checkReference(at *hcl.Range, kind, name string, blocks hcl.Blocks) {
 	names := map[string]bool{}
 	for _, b := range blocks {
 		names[b.Labels[0]] = true

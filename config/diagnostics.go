@@ -27,7 +27,8 @@ func (d Diagnostic) String() string {
 	if d.Warning {
 		s = "warning: "
 	}
-	if s += d.Summary; d.File != "" {
+	s += d.Summary
+	if d.File != "" {
 		s = fmt.Sprintf("%s:%d:%d: %s\n%6d | %s", d.File, d.Line, d.Column, s, d.Line, d.Text)
 	}
 	return s + "\n  " + d.Detail
@@ -58,13 +59,20 @@ func (l *loader) warn(at *hcl.Range, summary, format string, args ...any) {
 	l.found[len(l.found)-1].Severity = hcl.DiagWarning
 }
 
+// foundSince reports whether there are more diagnostics than the count taken earlier.
+// Checks use it so as not to report the consequences of an error that is already reported.
+func (l *loader) foundSince(before int) bool { return len(l.found) > before }
+
 func (l *loader) diagnostics() (all Diagnostics) {
 	for _, found := range l.found {
 		d := Diagnostic{Warning: found.Severity == hcl.DiagWarning, Summary: found.Summary, Detail: found.Detail}
 		if at := found.Subject; at != nil {
-			d.File, d.Line, d.Column = at.Filename, at.Start.Line, at.Start.Column
+			d.File = at.Filename
+			d.Line = at.Start.Line
+			d.Column = at.Start.Column
 			var secret bool
-			if d.Text, secret = quoteLine(l.texts[at.Filename], d.Line); secret && quotesValue.MatchString(d.Summary) {
+			d.Text, secret = quoteLine(l.texts[at.Filename], d.Line)
+			if secret && quotesValue.MatchString(d.Summary) { // HCL's own detail would show a part of the secret
 				d.Detail = "Put the value in straight double quotes, and write \\\\ for \\, \\\" for \" and $${ for ${."
 			}
 		}
@@ -78,21 +86,23 @@ var (
 	secretBlock = regexp.MustCompile(`^\s*(admin|cluster)\b`)
 	blockEnd    = regexp.MustCompile(`}\s*((#|//)[^"]*)?$`)
 	secretLine  = regexp.MustCompile(`(?i)token|redis|password|://.*@`)
-	openLine    = regexp.MustCompile(`^\s*(address|prefix|ca_file)\b`)
+	publicLine  = regexp.MustCompile(`^\s*(address|prefix|ca_file)\b`)
 	lineStart   = regexp.MustCompile(`^[\s\w{}]*?(=|\w\s|$)`)
 	// quotesValue matches HCL's errors whose detail repeats a part of the value.
 	quotesValue = regexp.MustCompile(`^(Unknown variable|Invalid escape|Call to unknown)`)
 )
 
 // quoteLine returns a line as it may be shown, and whether its value had to be left out.
+// In an admin or cluster block every line counts as secret unless it is known not to be, since a
+// misspelt setting may hold a token too. Elsewhere a line is secret if it looks so.
 func quoteLine(text string, number int) (line string, secret bool) {
 	lines := strings.Split(text, "\n")
-	open := false
+	var inSecretBlock, blockContinues bool
 	for _, line = range lines[:min(number, len(lines))] {
-		secret = open || secretBlock.MatchString(line)
-		open = secret && !blockEnd.MatchString(line)
+		inSecretBlock = blockContinues || secretBlock.MatchString(line)
+		blockContinues = inSecretBlock && !blockEnd.MatchString(line)
 	}
-	secret = secret && !openLine.MatchString(line) || secretLine.MatchString(line)
+	secret = (inSecretBlock && !publicLine.MatchString(line)) || secretLine.MatchString(line)
 	if start := lineStart.FindString(line); secret && start != line {
 		line = start + " (not shown)"
 	}
@@ -104,7 +114,7 @@ func quoteLine(text string, number int) (line string, secret bool) {
 	}, line), secret
 }
 
-// choices lists what would do, and points to the likeliest.
+// choices lists the valid names, and suggests the nearest if the given one looks like a misspelling of it.
 func choices(given string, names []string) string {
 	if len(names) == 0 {
 		return "There is none."
@@ -115,7 +125,8 @@ func choices(given string, names []string) string {
 	}
 	list := "It is one of " + strings.Join(quoted, ", ") + "."
 	distance := func(name string) int { return levenshtein.Distance(strings.ToLower(given), strings.ToLower(name), nil) }
-	if best := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) }); distance(best) <= min(2, len(best)/2) {
+	best := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) })
+	if distance(best) <= min(2, len(best)/2) {
 		return fmt.Sprintf("Did you mean %q? %s", best, list)
 	}
 	return list

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"path"
-	"strconv"
 	"strings"
 	"time"
 
@@ -19,14 +18,18 @@ func defaultListener(name string) Listener {
 // ports decodes every block that binds a socket.
 func (l *loader) ports(c *Config, top section) {
 	taken := map[string]*hcl.Range{}
-	claim := func(s section, address *string, usualPort string) {
+	// claim completes a block's address, and checks that no earlier block has the same.
+	claim := func(s section, address *string, defaultPort string) {
 		var err error
-		if *address, err = listenAddress(*address, usualPort); err != nil {
+		*address, err = listenAddress(*address, defaultPort)
+		earlier := taken[normalizeHost(*address)]
+		anyFreePort := strings.HasSuffix(*address, ":0")
+		if err != nil {
 			l.fail(s.where("address"), "Invalid address", "%v.", err)
-		} else if earlier := taken[plainHost(*address)]; earlier != nil && !strings.HasSuffix(*address, ":0") {
+		} else if earlier != nil && !anyFreePort {
 			l.fail(s.where("address"), "Repeated address", "%s is taken at %s.", *address, place(earlier))
 		}
-		taken[plainHost(*address)] = s.where("address")
+		taken[normalizeHost(*address)] = s.where("address")
 	}
 	for _, b := range top.blocks["listener"] {
 		listener, s := l.listener(b, top.blocks["upstream"])
@@ -37,7 +40,7 @@ func (l *loader) ports(c *Config, top section) {
 		}
 		for _, u := range c.Upstreams {
 			for _, address := range u.Addresses {
-				if u.Name == listener.Upstream && loops(listener.Address, address) {
+				if u.Name == listener.Upstream && isOwnUpstream(listener.Address, address) {
 					l.fail(s.where("address"), "The listener is its own upstream", "%s leads back here. Give the listener or the broker another port.", address)
 				}
 			}
@@ -46,7 +49,8 @@ func (l *loader) ports(c *Config, top section) {
 	}
 	for _, b := range top.blocks["admin"] {
 		c.Admin = &Admin{Address: "127.0.0.1"}
-		claim(l.decode(b, []setting{parsed("address", &c.Admin.Address, loopbackIfBare), text("token", &c.Admin.Token)}), &c.Admin.Address, adminPort)
+		s := l.decode(b, []setting{parsed("address", &c.Admin.Address, loopbackIfBare), text("token", &c.Admin.Token)})
+		claim(s, &c.Admin.Address, adminPort)
 	}
 }
 
@@ -55,18 +59,19 @@ func (l *loader) listener(b *hcl.Block, upstreams hcl.Blocks) (Listener, section
 	c.Address = ":"
 	s := l.decode(b, []setting{
 		text("address", &c.Address), text("upstream", &c.Upstream),
-		duration("connect_timeout", &c.ConnectTimeout, time.Millisecond, longest),
+		duration("connect_timeout", &c.ConnectTimeout, time.Millisecond, maxDuration),
 	}, "tls", "websocket", "proxy_protocol")
 	switch {
 	case s.has("upstream"):
-		l.refers(s.where("upstream"), "upstream", c.Upstream, upstreams)
+		l.checkReference(s.where("upstream"), "upstream", c.Upstream, upstreams)
 	case len(upstreams) == 1:
 		c.Upstream = upstreams[0].Labels[0]
 	case len(upstreams) > 1:
 		l.fail(s.at, "Missing upstream", "There are several, so name one: upstream = %q.", upstreams[0].Labels[0])
 	}
 	for _, b := range s.blocks["tls"] {
-		t, before := &ListenerTLS{}, len(l.found)
+		before := len(l.found)
+		t := &ListenerTLS{}
 		c.TLS = t
 		l.decode(b, []setting{l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile), l.file(b, "client_ca_file", &t.ClientCAFile)})
 		l.checkCertificates(b, before, true, t.CertFile, t.KeyFile, t.ClientCAFile)
@@ -78,19 +83,22 @@ func (l *loader) listener(b *hcl.Block, upstreams hcl.Blocks) (Listener, section
 	for _, b := range s.blocks["proxy_protocol"] {
 		before := len(l.found)
 		c.ProxyProtocol = &ProxyProtocol{}
-		if l.decode(b, []setting{listOf("trusted", &c.ProxyProtocol.Trusted, network)}); len(c.ProxyProtocol.Trusted) == 0 && len(l.found) == before {
+		l.decode(b, []setting{listOf("trusted", &c.ProxyProtocol.Trusted, network)})
+		if len(c.ProxyProtocol.Trusted) == 0 && !l.foundSince(before) {
 			l.fail(&b.DefRange, "Missing trusted", `Name the load balancers whose headers are believed: trusted = ["192.0.2.0/24"].`)
 		}
 	}
 	return c, s
 }
 
-// checkCertificates loads a tls block's files, unless it has had errors since there were before.
-func (l *loader) checkCertificates(b *hcl.Block, before int, needsOwn bool, certFile, keyFile, caFile string) {
-	if len(l.found) > before {
+// checkCertificates loads a tls block's files. It does nothing if decoding the block, which began when the
+// loader had before diagnostics, has already failed.
+func (l *loader) checkCertificates(b *hcl.Block, before int, certRequired bool, certFile, keyFile, caFile string) {
+	if l.foundSince(before) {
 		return
 	}
-	if (certFile == "") != (keyFile == "") || needsOwn && certFile == "" {
+	halfOfPair := (certFile == "") != (keyFile == "")
+	if halfOfPair || (certRequired && certFile == "") {
 		l.fail(&b.DefRange, "Missing cert_file or key_file", "A certificate needs both.")
 	} else if _, err := certs.Config(certFile, keyFile, caFile); err != nil {
 		l.fail(&b.DefRange, "Unusable certificate", "%v.", err)
@@ -99,8 +107,8 @@ func (l *loader) checkCertificates(b *hcl.Block, before int, needsOwn bool, cert
 
 // loopbackIfBare keeps an admin port that is given only by its number off the network.
 func loopbackIfBare(s string) (string, error) {
-	if _, err := strconv.Atoi(squeeze(s)); err == nil {
-		return "127.0.0.1:" + squeeze(s), nil
+	if isInteger(foldValue(s)) {
+		return "127.0.0.1:" + foldValue(s), nil
 	}
 	return s, nil
 }
@@ -110,7 +118,7 @@ func urlPath(s string) (string, error) {
 }
 
 func origin(s string) (string, error) {
-	s = strings.TrimSuffix(squeeze(s), "/")
+	s = strings.TrimSuffix(foldValue(s), "/")
 	if _, err := path.Match(s, ""); err != nil || s == "" {
 		return "", errors.New(`write an origin as "https://app.example.com" or "*.example.com"`)
 	}

@@ -16,8 +16,13 @@ func fitMemoryIn(root fs.FS, limit int64) int64 {
 	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // there is none outside Linux
 	for line := range strings.Lines(string(groups)) {
 		group, unified := strings.CutPrefix(strings.TrimSpace(line), "0::/")
-		for ; unified && group != "" && group != "."; group = path.Dir(group) {
+		if !unified {
+			continue
+		}
+		// The limit of every ancestor of the group binds too.
+		for group != "" && group != "." {
 			files = append(files, "sys/fs/cgroup/"+group+"/memory.max")
+			group = path.Dir(group)
 		}
 	}
 	for _, file := range files {

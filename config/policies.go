@@ -1,12 +1,12 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/hashicorp/hcl/v2"
@@ -33,10 +33,11 @@ func policySettings(p *policy.Policy) []setting {
 }
 
 func directionSettings(p *policy.Policy, name string) (*policy.Direction, []setting) {
-	d, own := &p.ToBroker, []setting(nil)
+	d := &p.ToBroker
+	var own []setting // the settings that only this direction has
 	if name == "to_client" {
 		d = &p.ToClient
-		own = []setting{duration("ack_timeout", &d.AckTimeout, 0, longest)}
+		own = []setting{duration("ack_timeout", &d.AckTimeout, 0, maxDuration)}
 	}
 	return d, slices.Concat([]setting{
 		integer("window", &d.Window, 1, math.MaxUint16),
@@ -46,11 +47,13 @@ func directionSettings(p *policy.Policy, name string) (*policy.Direction, []sett
 	}, rateSettings(&d.Rates), own)
 }
 
+// policies decodes the default policy first, wherever it stands, because the others inherit from it.
 func (l *loader) policies(c *Config, top section) {
 	c.origins = map[string]map[string]string{defaultPolicy: {}}
 	blocks := top.blocks["policy"]
 	if i := slices.IndexFunc(blocks, func(b *hcl.Block) bool { return b.Labels[0] == defaultPolicy }); i >= 0 {
-		for _, b := range l.policy(c, c.Policies.Default, blocks[i], top).blocks["match"] {
+		s := l.policy(c, c.Policies.Default, blocks[i], top)
+		for _, b := range s.blocks["match"] {
 			l.fail(&b.DefRange, "A match in the default policy", "It is for the clients that no other policy matches. Give this one another name.")
 		}
 		blocks = slices.Delete(blocks, i, i+1)
@@ -58,7 +61,9 @@ func (l *loader) policies(c *Config, top section) {
 	for _, b := range blocks {
 		p := *c.Policies.Default
 		p.Name = b.Labels[0]
-		if why := l.match(c, &p.Match, l.policy(c, &p, b, top).blocks["match"]); why != "" {
+		s := l.policy(c, &p, b, top)
+		why := l.match(c, &p.Match, s.blocks["match"])
+		if why != "" {
 			l.warn(&b.DefRange, fmt.Sprintf("Policy %q can never match", p.Name), "%s", why)
 		} else {
 			c.Policies.Matched = append(c.Policies.Matched, &p)
@@ -70,21 +75,22 @@ func (l *loader) policies(c *Config, top section) {
 func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) section {
 	origins := maps.Clone(c.origins[defaultPolicy])
 	c.origins[p.Name] = origins
-	note := func(prefix string, s section) {
+	recordOrigins := func(prefix string, s section) {
 		for name, a := range s.given {
 			origins[prefix+name] = fmt.Sprintf("policy %q, %s", p.Name, place(&a.Range))
 		}
 	}
 	s := l.decode(b, policySettings(p), "match", directions[0], directions[1])
-	if note("", s); s.has("quota") && p.Quota != "" {
-		l.refers(s.where("quota"), "quota", p.Quota, top.blocks["quota"])
+	recordOrigins("", s)
+	if s.has("quota") && p.Quota != "" {
+		l.checkReference(s.where("quota"), "quota", p.Quota, top.blocks["quota"])
 	}
 	for _, name := range directions {
 		for _, b := range s.blocks[name] {
 			d, settings := directionSettings(p, name)
 			inner := l.decode(b, settings)
 			l.checkRates(inner, &d.Rates)
-			note(name+".", inner)
+			recordOrigins(name+".", inner)
 		}
 	}
 	return s
@@ -100,7 +106,7 @@ func (l *loader) match(c *Config, m *policy.Match, blocks hcl.Blocks) (why strin
 		listOf("client_id", &m.ClientID, verbatim), listOf("username", &m.Username, verbatim),
 		listOf("listener", &m.Listener, trimmed), listOf("source", &m.Source, network), listOf("cert", &m.Cert, verbatim),
 	})
-	if len(l.found) > before {
+	if l.foundSince(before) {
 		return "" // the error says enough
 	}
 	lists := map[string]int{
@@ -112,10 +118,16 @@ func (l *loader) match(c *Config, m *policy.Match, blocks hcl.Blocks) (why strin
 		}
 	}
 	var names []string
-	reachable, verified := false, false
+	var reachable bool // some listener fits the match
+	var verified bool  // and one of those verifies client certificates
 	for _, listener := range c.Listeners {
-		if names = append(names, listener.Name); covers(m.Listener, []string{listener.Name}) {
-			reachable, verified = true, verified || listener.TLS != nil && listener.TLS.ClientCAFile != ""
+		names = append(names, listener.Name)
+		if !covers(m.Listener, []string{listener.Name}) {
+			continue
+		}
+		reachable = true
+		if listener.TLS != nil && listener.TLS.ClientCAFile != "" {
+			verified = true
 		}
 	}
 	switch {
@@ -134,21 +146,48 @@ func (l *loader) match(c *Config, m *policy.Match, blocks hcl.Blocks) (why strin
 
 // shadows reports whether every client that later selects is selected by earlier.
 func shadows(earlier, later *policy.Match) bool {
-	outside := func(p netip.Prefix) bool {
-		return !slices.ContainsFunc(earlier.Source, func(e netip.Prefix) bool { return e.Bits() <= p.Bits() && e.Contains(p.Addr()) })
-	}
-	return covers(earlier.ClientID, later.ClientID) && covers(earlier.Username, later.Username) &&
-		covers(earlier.Listener, later.Listener) &&
-		(len(earlier.Cert) == 0 || len(later.Cert) > 0 && covers(earlier.Cert, later.Cert)) &&
-		(len(earlier.Source) == 0 || len(later.Source) > 0 && !slices.ContainsFunc(later.Source, outside))
+	names := covers(earlier.ClientID, later.ClientID) &&
+		covers(earlier.Username, later.Username) &&
+		covers(earlier.Listener, later.Listener)
+	return names && coversCerts(earlier.Cert, later.Cert) && coversNetworks(earlier.Source, later.Source)
 }
 
-// covers reports whether globs match all that others do. Taken as a name, a glob is matched only by one at least as wide.
+// coversCerts is covers for certificate names. There "*" is narrower than an empty list,
+// because it does not match a client without a certificate.
+func coversCerts(globs, others []string) bool {
+	if len(globs) == 0 {
+		return true
+	}
+	return len(others) > 0 && covers(globs, others)
+}
+
+// coversNetworks reports whether each of others lies within one of networks. An empty list stands for every address.
+func coversNetworks(networks, others []netip.Prefix) bool {
+	if len(networks) == 0 {
+		return true
+	}
+	for _, other := range others {
+		contains := func(n netip.Prefix) bool { return n.Bits() <= other.Bits() && n.Contains(other.Addr()) }
+		if !slices.ContainsFunc(networks, contains) {
+			return false
+		}
+	}
+	return len(others) > 0
+}
+
+// covers reports whether globs match every name that others match. An empty list matches every name.
+// It tries each of others as if it were a name: only a * can match the * in it, so a glob that matches is at least as wide.
 func covers(globs, others []string) bool {
 	if len(others) == 0 {
 		others = []string{"*"}
 	}
-	return !slices.ContainsFunc(others, func(name string) bool { return !policy.Match{ClientID: globs}.Fits(policy.Client{ID: name}) })
+	match := policy.Match{ClientID: globs}
+	for _, other := range others {
+		if !match.Fits(policy.Client{ID: other}) {
+			return false
+		}
+	}
+	return true
 }
 
 // Value is one setting of a policy, as it applies.
@@ -162,18 +201,9 @@ type Value struct {
 func (c *Config) Explain(p *policy.Policy) (values []Value) {
 	add := func(prefix string, settings []setting) {
 		for _, s := range settings {
-			v := Value{prefix + s.name, s.show(), c.origins[p.Name][prefix+s.name]}
-			if v.Origin == "" {
-				v.Origin = "built in"
-			}
-			switch unset := v.Value == "" || v.Value == "0" || v.Value == "0B" || v.Value == "0s"; {
-			case !unset || strings.HasSuffix(s.name, "qos"):
-			case s.name == "on_qos_violation":
-				v.Value = "disconnect (MQTT 5), downgrade (3.x)"
-			default:
-				v.Value = "none"
-			}
-			values = append(values, v)
+			name := prefix + s.name
+			origin := cmp.Or(c.origins[p.Name][name], "built in")
+			values = append(values, Value{Name: name, Value: explainValue(s), Origin: origin})
 		}
 	}
 	add("", policySettings(p))
@@ -182,4 +212,17 @@ func (c *Config) Explain(p *policy.Policy) (values []Value) {
 		add(name+".", settings)
 	}
 	return values
+}
+
+// explainValue shows a setting's value, or what it means if it is zero or empty.
+func explainValue(s setting) string {
+	value := s.show()
+	isZero := slices.Contains([]string{"", "0", "0B", "0s"}, value)
+	switch {
+	case !isZero, s.name == "maximum_qos": // QoS 0 is a limit like any other
+		return value
+	case s.name == "on_qos_violation":
+		return "disconnect (MQTT 5), downgrade (3.x)"
+	}
+	return "none"
 }

@@ -35,9 +35,13 @@ func (s *Source) Load() (*Config, Diagnostics) {
 		l.fail(nil, "Cannot read the configuration", "%v.", err)
 	}
 	for _, name := range names {
-		if raw, err := readInto(l.digest, name); err != nil {
+		raw, err := readInto(l.digest, name)
+		if err != nil {
 			l.fail(nil, "Cannot read the configuration", "%v.", err)
-		} else if body := l.parse(name, raw); body != nil {
+			continue
+		}
+		body := l.parse(name, raw)
+		if body != nil {
 			bodies = append(bodies, body)
 		}
 	}
@@ -45,7 +49,8 @@ func (s *Source) Load() (*Config, Diagnostics) {
 	if !l.found.HasErrors() {
 		cfg = l.config(hcl.MergeBodies(bodies))
 	}
-	s.referenced, s.loaded = l.referenced, string(l.digest.Sum(nil))
+	s.referenced = l.referenced
+	s.loaded = string(l.digest.Sum(nil))
 	if l.found.HasErrors() {
 		cfg = nil
 	}
@@ -65,6 +70,7 @@ func (s *Source) Changed() bool {
 	return s.seen != s.loaded && s.seen == before
 }
 
+// readInto reads a file and adds it to a digest. A failure to read is added too, so that a file that appears is a change.
 func readInto(digest hash.Hash, name string) ([]byte, error) {
 	raw, err := os.ReadFile(name)
 	_, _ = fmt.Fprintf(digest, "%q %t %d %s", name, err == nil, len(raw), raw)
@@ -73,14 +79,18 @@ func readInto(digest hash.Hash, name string) ([]byte, error) {
 
 // Files returns a file's own name or, in order, the names of a folder's *.hcl files that are not hidden.
 func Files(path string) (names []string, err error) {
-	if info, err := os.Stat(path); err != nil {
+	info, err := os.Stat(path)
+	if err != nil {
 		return nil, err
-	} else if !info.IsDir() {
+	}
+	if !info.IsDir() {
 		return []string{path}, nil
 	}
 	entries, err := os.ReadDir(path)
 	for _, e := range entries {
-		if strings.EqualFold(filepath.Ext(e.Name()), ".hcl") && !strings.HasPrefix(e.Name(), ".") && !e.IsDir() {
+		isHCL := strings.EqualFold(filepath.Ext(e.Name()), ".hcl")
+		hidden := strings.HasPrefix(e.Name(), ".")
+		if isHCL && !hidden && !e.IsDir() {
 			names = append(names, filepath.Join(path, e.Name()))
 		}
 	}
@@ -92,21 +102,26 @@ func Files(path string) (names []string, err error) {
 
 // Simple returns the configuration for one listener before one broker, with every default.
 func Simple(upstream, listen string) (*Config, error) {
-	cfg, u, l := defaults(), defaultUpstream("broker"), defaultListener("mqtt")
 	address, secure, err := brokerAddress(upstream, false)
 	if err != nil {
 		return nil, fmt.Errorf("upstream: %w", err)
 	}
-	if u.Addresses = []string{address}; secure {
+	u := defaultUpstream("broker")
+	u.Addresses = []string{address}
+	if secure {
 		u.TLS = &UpstreamTLS{}
 	}
-	if l.Address, err = listenAddress(listen, mqttPort); err != nil {
+	l := defaultListener("mqtt")
+	l.Address, err = listenAddress(listen, mqttPort)
+	if err != nil {
 		return nil, fmt.Errorf("listen: %w", err)
 	}
-	if loops(l.Address, address) {
+	if isOwnUpstream(l.Address, address) {
 		return nil, fmt.Errorf("sluice would listen on %s and so be its own upstream: give it another port to listen on", l.Address)
 	}
 	l.Upstream = u.Name
-	cfg.Listeners, cfg.Upstreams = []Listener{l}, []Upstream{u}
+	cfg := defaults()
+	cfg.Listeners = []Listener{l}
+	cfg.Upstreams = []Upstream{u}
 	return cfg, nil
 }

@@ -17,14 +17,16 @@ import (
 // Format returns a file's text in the canonical layout, as UTF-8 with LF line ends. It is nil if there are errors.
 func Format(name string, raw []byte) ([]byte, Diagnostics) {
 	l := newLoader()
-	if l.parse(name, raw) == nil {
+	body := l.parse(name, raw)
+	if body == nil {
 		return nil, l.diagnostics()
 	}
 	return hclwrite.Format([]byte(l.texts[name])), l.diagnostics()
 }
 
-// wide returns the encoding of a file that is not in single bytes, going by its mark or by its first, ASCII, character.
-func wide(raw []byte) encoding.Encoding {
+// wideEncoding returns the encoding of a UTF-16 or UTF-32 file, and otherwise nil. Without a byte order mark,
+// UTF-16 shows in the zero byte of the first character, which is ASCII in any valid file.
+func wideEncoding(raw []byte) encoding.Encoding {
 	starts := func(prefix string) bool { return bytes.HasPrefix(raw, []byte(prefix)) }
 	switch {
 	case starts("\xff\xfe\x00\x00"):
@@ -41,20 +43,22 @@ func wide(raw []byte) encoding.Encoding {
 
 var lineEnd = regexp.MustCompile(`\r+\n|\r`)
 
-// plain undoes the ways in which editors and shells save the same text.
+// plain turns a file, however an editor or a shell saved it, into UTF-8 with an LF at the end of every line.
 func plain(raw []byte) string {
-	if e := wide(raw); e != nil {
+	if e := wideEncoding(raw); e != nil {
 		raw, _ = e.NewDecoder().Bytes(raw) // these decoders replace what they cannot read
 	}
-	text := strings.TrimSuffix(strings.TrimLeft(lineEnd.ReplaceAllString(string(raw), "\n"), "\ufeff"), "\x1a")
+	text := lineEnd.ReplaceAllString(string(raw), "\n")
+	text = strings.TrimLeft(text, "\ufeff") // byte order marks
+	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS
 	if text != "" && !strings.HasSuffix(text, "\n") {
 		text += "\n"
 	}
 	return text
 }
 
-// slips are the usual causes of a syntax error, which the parser describes only by their effects.
-var slips = []struct {
+// commonMistakes are the usual causes of a syntax error, which the parser describes only by their effects.
+var commonMistakes = []struct {
 	pattern         *regexp.Regexp
 	summary, detail string
 }{
@@ -65,7 +69,7 @@ var slips = []struct {
 	{regexp.MustCompile(`_file\s*=\s*"[^"]*\\`), "Backslash in a path", `Write / or \\ in place of \.`},
 }
 
-// parse returns a file's body, or nil.
+// parse returns a file's body, or nil if it has errors. It reports only the first error of each line.
 func (l *loader) parse(name string, raw []byte) hcl.Body {
 	text := plain(raw)
 	l.texts[name] = text
@@ -89,9 +93,10 @@ func (l *loader) parse(name string, raw []byte) hcl.Body {
 				continue
 			}
 			reported[line] = true
-			for _, slip := range slips {
-				if slip.pattern.MatchString(lines[line-1]) {
-					p.Summary, p.Detail = slip.summary, slip.detail
+			for _, mistake := range commonMistakes {
+				if mistake.pattern.MatchString(lines[line-1]) {
+					p.Summary = mistake.summary
+					p.Detail = mistake.detail
 					break
 				}
 			}

@@ -26,7 +26,7 @@ func (l *loader) config(body hcl.Body) *Config {
 	c := defaults()
 	top := l.decode(&hcl.Block{Body: body}, []setting{
 		size("memory_limit", &c.MemoryLimit, 64<<10, maxBytes),
-		duration("drain_timeout", &c.DrainTimeout, 0, longest),
+		duration("drain_timeout", &c.DrainTimeout, 0, maxDuration),
 		flag("wills_on_drain", &c.WillsOnDrain),
 	}, "log", "admin", "cluster", "listener NAME", "upstream NAME", "quota NAME", "policy NAME")
 	if fitted := fitMemory(c.MemoryLimit); fitted < c.MemoryLimit {
@@ -59,9 +59,10 @@ func (l *loader) config(body hcl.Body) *Config {
 }
 
 func (l *loader) cluster(b *hcl.Block) *Cluster {
-	c, errors := &Cluster{Prefix: "sluice"}, len(l.found)
+	before := len(l.found)
+	c := &Cluster{Prefix: "sluice"}
 	s := l.decode(b, []setting{text("redis", &c.Redis), parsed("prefix", &c.Prefix, nonEmpty), l.file(b, "ca_file", &c.CAFile)})
-	if _, err := redisurl.Parse(c.Redis, c.CAFile); err != nil && len(l.found) == errors {
+	if _, err := redisurl.Parse(c.Redis, c.CAFile); err != nil && !l.foundSince(before) {
 		l.fail(s.where("redis"), "Invalid or missing redis URL", "%v.", err)
 	}
 	return c
@@ -83,8 +84,9 @@ func (l *loader) needsRate(s section, name, rateName string, rate float64) {
 }
 
 func (l *loader) checkRates(s section, r *policy.Rates) {
-	if l.needsRate(s, "burst", "messages_per_second", r.MessagesPerSecond); r.MessagesPerSecond == 0 {
-		r.Burst = 0
+	l.needsRate(s, "burst", "messages_per_second", r.MessagesPerSecond)
+	if r.MessagesPerSecond == 0 {
+		r.Burst = 0 // a policy that turns an inherited rate off loses the inherited burst too
 	}
 }
 
@@ -92,7 +94,8 @@ func (l *loader) quota(b *hcl.Block) Quota {
 	q := Quota{Name: b.Labels[0]}
 	s := l.decode(b, append(rateSettings(&q.Rates),
 		keyword("key", &q.Key, "username", "source", "cert", "policy"), integer("max_connections", &q.MaxConnections, 0, maxCount)))
-	if l.checkRates(s, &q.Rates); !s.has("key") {
+	l.checkRates(s, &q.Rates)
+	if !s.has("key") {
 		l.fail(s.at, "Missing key", `Say who shares it: key = "username", "source", "cert" or "policy".`)
 	}
 	return q

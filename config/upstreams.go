@@ -16,7 +16,8 @@ func defaultUpstream(name string) Upstream {
 }
 
 func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
-	u, before := defaultUpstream(b.Labels[0]), len(l.found)
+	before := len(l.found)
+	u := defaultUpstream(b.Labels[0])
 	var addresses []string
 	s := l.decode(b, append([]setting{
 		listOf("addresses", &addresses, verbatim),
@@ -24,17 +25,17 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 		flag("send_proxy_protocol", &u.SendProxyProtocol),
 		keyword("protocol", &u.Protocol, "auto", "3.1", "3.1.1", "5"),
 		integer("maximum_qos", &u.MaximumQoS, 0, 2),
-		duration("ack_timeout", &u.AckTimeout, 0, longest),
+		duration("ack_timeout", &u.AckTimeout, 0, maxDuration),
 		keyword("properties", &u.Properties, "drop", "reject", "envelope"),
 		keyword("sessions", &u.Sessions, "broker", "local", "shared"),
 		flag("shared_subscriptions", &u.SharedSubscriptions),
 		integer("max_inflight", &u.MaxInflight, 1, maxCount),
 		perSecond("connects_per_second", &u.ConnectsPerSecond),
 		integer("connect_burst", &u.ConnectBurst, 1, maxCount),
-		duration("connect_wait", &u.ConnectWait, 0, longest),
+		duration("connect_wait", &u.ConnectWait, 0, maxDuration),
 		integer("max_connections", &u.MaxConnections, 0, maxCount),
 	}, rateSettings(&u.Rates)...), "tls", "adaptive")
-	if len(addresses) == 0 && len(l.found) == before {
+	if len(addresses) == 0 && !l.foundSince(before) {
 		l.fail(s.where("addresses"), "Missing addresses", `Name the broker: addresses = ["HOST:1883"].`)
 	}
 	l.checkRates(s, &u.Rates)
@@ -45,7 +46,7 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 	for _, b := range s.blocks["adaptive"] {
 		u.Adaptive = &Adaptive{TargetLatency: 50 * time.Millisecond, MinInflight: min(4, u.MaxInflight)}
 		l.decode(b, []setting{
-			duration("target_latency", &u.Adaptive.TargetLatency, time.Microsecond, longest),
+			duration("target_latency", &u.Adaptive.TargetLatency, time.Microsecond, maxDuration),
 			integer("min_inflight", &u.Adaptive.MinInflight, 1, u.MaxInflight),
 		})
 	}
@@ -61,8 +62,10 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 	return u
 }
 
+// setAddresses completes and checks the addresses. Without a tls block, a scheme such as mqtts:// on all of them turns TLS on.
 func (u *Upstream) setAddresses(given []string) error {
-	hasTLS, secured := u.TLS != nil, 0
+	hasTLS := u.TLS != nil
+	secured := 0
 	for _, s := range given {
 		address, secure, err := brokerAddress(s, hasTLS)
 		if err != nil {
@@ -71,12 +74,14 @@ func (u *Upstream) setAddresses(given []string) error {
 		if slices.Contains(u.Addresses, address) {
 			return fmt.Errorf("%s is there twice", address)
 		}
-		if u.Addresses = append(u.Addresses, address); secure {
+		u.Addresses = append(u.Addresses, address)
+		if secure {
 			secured++
 		}
 	}
 	if secured > 0 && !hasTLS {
-		if u.TLS = new(UpstreamTLS); secured < len(given) {
+		u.TLS = new(UpstreamTLS)
+		if secured < len(given) {
 			return fmt.Errorf("only %d of %d ask for TLS, and an upstream uses it for all or none", secured, len(given))
 		}
 	}
@@ -84,7 +89,8 @@ func (u *Upstream) setAddresses(given []string) error {
 }
 
 func (l *loader) upstreamTLS(b *hcl.Block) *UpstreamTLS {
-	t, before := new(UpstreamTLS), len(l.found)
+	before := len(l.found)
+	t := new(UpstreamTLS)
 	l.decode(b, []setting{
 		l.file(b, "ca_file", &t.CAFile), l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile),
 		text("server_name", &t.ServerName), flag("insecure_skip_verify", &t.InsecureSkipVerify),

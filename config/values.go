@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -11,8 +12,8 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
-// squeeze drops case and spaces, which mean nothing in a keyword, a size or a duration.
-func squeeze(s string) string { return strings.ToLower(strings.Join(strings.Fields(s), "")) }
+// foldValue drops case and spaces, which mean nothing in a keyword, a size or a duration.
+func foldValue(s string) string { return strings.ToLower(strings.Join(strings.Fields(s), "")) }
 
 // parsed is a setting that keeps its value if the new one is wrong.
 func parsed[T any](name string, to *T, parse func(string) (T, error)) setting {
@@ -43,10 +44,12 @@ func text(name string, to *string) setting { return parsed(name, to, trimmed) }
 
 func keyword[T ~string](name string, to *T, words ...string) setting {
 	return parsed(name, to, func(s string) (T, error) {
-		for _, word := range words {
-			if squeeze(s) == word || squeeze(s) == word+".0" && word == "5" {
-				return T(word), nil
-			}
+		word := foldValue(s)
+		if word == "5.0" { // the specification's own name for MQTT 5
+			word = "5"
+		}
+		if slices.Contains(words, word) {
+			return T(word), nil
 		}
 		return "", fmt.Errorf("%q is not known. %s", s, choices(s, words))
 	})
@@ -54,7 +57,7 @@ func keyword[T ~string](name string, to *T, words ...string) setting {
 
 func flag(name string, to *bool) setting {
 	return parsed(name, to, func(s string) (bool, error) {
-		v, err := strconv.ParseBool(squeeze(s))
+		v, err := strconv.ParseBool(foldValue(s))
 		if err != nil {
 			err = fmt.Errorf("%q is neither true nor false", s)
 		}
@@ -75,7 +78,8 @@ func integer(name string, to *int, least, most int) setting {
 func perSecond(name string, to *float64) setting {
 	return parsed(name, to, func(s string) (float64, error) {
 		n, err := strconv.ParseFloat(strings.TrimSpace(s), 64)
-		if inRange := n == 0 || n >= 0.001 && n <= 1e9; err != nil || !inRange {
+		inRange := n == 0 || (n >= 0.001 && n <= 1e9)
+		if err != nil || !inRange {
 			err = fmt.Errorf("%q is not a number from 0.001 to 1000000000, or 0 for no limit", s)
 		}
 		return n, err
@@ -87,8 +91,10 @@ func size[N int | int64](name string, to *N, least, most N) setting {
 		if strings.Contains(s, ",") {
 			return 0, fmt.Errorf("%q has a comma, which could mark decimals or thousands: write \"1.5MiB\" or \"1500kB\"", s)
 		}
-		n, err := humanize.ParseBytes(squeeze(s))
-		if bare, e := strconv.ParseFloat(squeeze(s), 64); err != nil || e == nil && bare != math.Trunc(bare) {
+		n, err := humanize.ParseBytes(foldValue(s))
+		number, numberErr := strconv.ParseFloat(foldValue(s), 64)
+		fractionWithoutUnit := numberErr == nil && number != math.Trunc(number)
+		if err != nil || fractionWithoutUnit {
 			return 0, fmt.Errorf("%q is not a size: write bytes as 2048, or with a unit as \"2KiB\", \"2kB\" or \"1.5MiB\"", s)
 		}
 		if n < uint64(least) || n > uint64(most) {
@@ -100,7 +106,7 @@ func size[N int | int64](name string, to *N, least, most N) setting {
 	return s
 }
 
-// showSize is exact.
+// showSize writes a size in the largest unit that divides it, so that nothing is rounded.
 func showSize[N int | int64](n N) string {
 	unit := 0
 	for ; n != 0 && n%1024 == 0 && unit < 4; unit++ {
@@ -109,14 +115,15 @@ func showSize[N int | int64](n N) string {
 	return fmt.Sprint(n, [...]string{"B", "KiB", "MiB", "GiB", "TiB"}[unit])
 }
 
-const longest = 24 * time.Hour
+const maxDuration = 24 * time.Hour
 
 func duration(name string, to *time.Duration, least, most time.Duration) setting {
 	return parsed(name, to, func(s string) (time.Duration, error) {
-		d, err := time.ParseDuration(squeeze(s))
-		switch _, bare := strconv.ParseFloat(squeeze(s), 64); {
-		case err != nil && bare == nil:
-			return 0, fmt.Errorf("%s has no unit: write \"%[1]ss\" for seconds or \"%[1]sms\" for milliseconds", squeeze(s))
+		d, err := time.ParseDuration(foldValue(s))
+		_, numberErr := strconv.ParseFloat(foldValue(s), 64)
+		switch {
+		case err != nil && numberErr == nil:
+			return 0, fmt.Errorf("%s has no unit: write \"%[1]ss\" for seconds or \"%[1]sms\" for milliseconds", foldValue(s))
 		case err != nil:
 			return 0, fmt.Errorf("%q is not a duration: write it as \"250ms\", \"10s\" or \"1h30m\"", s)
 		case d < least || d > most:
@@ -127,7 +134,8 @@ func duration(name string, to *time.Duration, least, most time.Duration) setting
 }
 
 func nonEmpty(s string) (string, error) {
-	if s = strings.TrimSpace(s); s == "" {
+	s = strings.TrimSpace(s)
+	if s == "" {
 		return "", errors.New("it is empty")
 	}
 	return s, nil
