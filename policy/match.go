@@ -28,10 +28,8 @@ type Match struct {
 
 // Fits reports whether m selects c.
 func (m Match) Fits(c Client) bool {
-	source := c.Source.Unmap().WithZone("")
-	return anyGlob(m.ClientID, c.ID) && anyGlob(m.Username, c.Username) &&
-		anyGlob(m.Listener, c.Listener) && anyGlob(m.Cert, c.CertNames...) &&
-		(len(m.Source) == 0 || slices.ContainsFunc(m.Source, func(p netip.Prefix) bool { return p.Contains(source) }))
+	names := anyGlob(m.ClientID, c.ID) && anyGlob(m.Username, c.Username) && anyGlob(m.Listener, c.Listener)
+	return names && anyGlob(m.Cert, c.CertNames...) && anyNetwork(m.Source, c.Source)
 }
 
 // Set is the policies of one configuration.
@@ -52,6 +50,14 @@ func (s Set) Select(c Client) *Policy {
 	return s.Default
 }
 
+// anyNetwork reports whether one of the networks contains the address, or there are no networks.
+func anyNetwork(networks []netip.Prefix, address netip.Addr) bool {
+	// A prefix contains no address with a zone, and an IPv4 prefix none that is mapped into IPv6.
+	address = address.Unmap().WithZone("")
+	return len(networks) == 0 || slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(address) })
+}
+
+// anyGlob reports whether one of the patterns matches one of the names, or there are no patterns.
 func anyGlob(patterns []string, names ...string) bool {
 	for _, pattern := range patterns {
 		for _, name := range names {
@@ -63,18 +69,20 @@ func anyGlob(patterns []string, names ...string) bool {
 	return len(patterns) == 0
 }
 
-// glob never backtracks, so a client cannot choose a name that is slow to match.
+// glob matches the text before the first * at the start of the name, the text after the last at its end, and each
+// piece between at its first occurrence. It never backtracks, so a client cannot choose a name that is slow to match.
 func glob(pattern, name string) bool {
-	head, pattern, wild := strings.Cut(pattern, "*")
-	if !wild {
-		return head == name
+	piece, pattern, hasStar := strings.Cut(pattern, "*")
+	if !hasStar {
+		return piece == name
 	}
-	name, ok := strings.CutPrefix(name, head)
-	for ok {
-		if head, pattern, wild = strings.Cut(pattern, "*"); !wild {
-			return strings.HasSuffix(name, head)
+	name, found := strings.CutPrefix(name, piece)
+	for found {
+		piece, pattern, hasStar = strings.Cut(pattern, "*")
+		if !hasStar {
+			return strings.HasSuffix(name, piece)
 		}
-		_, name, ok = strings.Cut(name, head)
+		_, name, found = strings.Cut(name, piece)
 	}
 	return false
 }

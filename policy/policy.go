@@ -4,7 +4,7 @@ package policy
 
 import "time"
 
-// Mode says whether a policy's limits bind or are only counted.
+// Mode says whether a policy's limits are enforced or are only counted.
 type Mode string
 
 // The modes.
@@ -82,7 +82,7 @@ type Policy struct {
 	OnQoSViolation Violation
 	MaxPacketSize  int           // bytes
 	MaxKeepAlive   time.Duration // zero is no cap
-	Weight         int           // turns at the shared window
+	Weight         int           // credits in each turn at the shared window
 	Quota          string        // a quota's name, or empty
 	ToBroker       Direction
 	ToClient       Direction

@@ -2,8 +2,8 @@ package quota
 
 import "sync/atomic"
 
-// Budget counts bytes against a limit. It refuses nothing: bytes that were read already exist,
-// so its users ask before they read more. It is safe for concurrent use.
+// Budget counts bytes against a limit. Add never refuses, because bytes that have been read are in memory
+// already. Users check Spent before they read more. It is safe for concurrent use.
 type Budget struct {
 	limit, used atomic.Int64
 }

@@ -1,11 +1,11 @@
 package quota
 
-// Fair is a window that many members share. Those that wait take turns at returning credit,
-// by weight, with constant work for each credit. It is not safe for concurrent use.
+// Fair is a window that many members share. Credit that is given back goes to the waiting members
+// in weighted round robin, with constant work for each credit. It is not safe for concurrent use.
 type Fair struct {
 	size, used int
 	waiting    int
-	turn       *Member // in the ring of those that wait
+	turn       *Member // the waiting members form a ring, and this one gets the next credit
 }
 
 // Member is one user of a Fair.
@@ -15,8 +15,9 @@ type Member struct {
 	// Wake is called when there is credit for it to Take. It must not call the Fair.
 	Wake func()
 
-	next, previous  *Member
-	granted, served int32
+	next, previous *Member // nil unless it waits
+	granted        int32   // credit set aside for it that it has not taken yet
+	served         int32   // credit that it has been granted in its current turn
 }
 
 // Waiting reports whether the member is in line.
@@ -34,11 +35,11 @@ func (f *Fair) Waiting() int { return f.waiting }
 // Resize sets the size. Credit in use beyond a smaller size is not called back.
 func (f *Fair) Resize(size int) {
 	f.size = size
-	f.Return(0)
+	f.grant()
 }
 
 // Take returns the credit set aside for m or, if nobody waits, up to most of what is free.
-// If that is none, m joins the line, and stays in it until it leaves.
+// If there is none, m joins the line. It stays there, and is granted more credit, until Leave is called.
 func (f *Fair) Take(m *Member, most int) int {
 	if n := m.granted; n > 0 {
 		m.granted = 0
@@ -54,13 +55,23 @@ func (f *Fair) Take(m *Member, most int) int {
 	return 0
 }
 
+// join puts m at the end of the line, which is just before the member whose turn it is.
 func (f *Fair) join(m *Member) {
-	if f.waiting++; f.turn == nil {
-		f.turn, m.next, m.previous = m, m, m
+	f.waiting++
+	if f.turn == nil {
+		f.turn = m
+		link(m, m)
 		return
 	}
-	m.next, m.previous = f.turn, f.turn.previous
-	m.next.previous, m.previous.next = m, m
+	last := f.turn.previous
+	link(last, m)
+	link(m, f.turn)
+}
+
+// link makes second follow first in the ring.
+func link(first, second *Member) {
+	first.next = second
+	second.previous = first
 }
 
 // Leave takes m out of the line, and passes on what was set aside for it.
@@ -68,26 +79,40 @@ func (f *Fair) Leave(m *Member) {
 	if !m.Waiting() {
 		return
 	}
-	if f.waiting--; f.waiting == 0 {
+	f.waiting--
+	if f.waiting == 0 {
 		f.turn = nil
 	} else if f.turn == m {
 		f.turn = m.next
 	}
-	m.next.previous, m.previous.next = m.previous, m.next
+	link(m.previous, m.next)
+	m.next = nil
+	m.previous = nil
+	m.served = 0
 	unused := m.granted
-	m.next, m.previous, m.granted, m.served = nil, nil, 0, 0
+	m.granted = 0
 	f.Return(int(unused))
 }
 
 // Return gives credit back.
 func (f *Fair) Return(n int) {
-	for f.used -= n; f.used < f.size && f.turn != nil; f.used++ {
+	f.used -= n
+	f.grant()
+}
+
+// grant sets all free credit aside for the members that wait, one credit at a time.
+func (f *Fair) grant() {
+	for f.used < f.size && f.turn != nil {
 		m := f.turn
-		if m.served++; m.served >= m.Weight {
-			m.served, f.turn = 0, m.next
+		m.served++
+		if m.served >= m.Weight {
+			m.served = 0
+			f.turn = m.next
 		}
-		if m.granted++; m.granted == 1 {
+		m.granted++
+		if m.granted == 1 { // one Take collects all that is set aside, so one Wake is enough
 			m.Wake()
 		}
+		f.used++
 	}
 }

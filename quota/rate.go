@@ -11,7 +11,7 @@ import (
 // The zero value limits nothing. It is not safe for concurrent use.
 type Rate struct {
 	messages, bytes *rate.Limiter
-	latest          time.Time
+	latest          time.Time // the latest time that any call has given
 }
 
 // NewRate returns full buckets. A zero rate is no limit, and a zero burst is one second's worth.
@@ -21,13 +21,15 @@ func NewRate(messages float64, burst int, bytes int64) *Rate {
 	return r
 }
 
-// Set changes the rates. What the buckets hold, or owe, stays.
+// Set changes the rates. Each bucket keeps its tokens, or its debt.
 func (r *Rate) Set(now time.Time, messages float64, burst int, bytes int64) {
 	now = r.advance(now)
-	r.messages, r.bytes = tune(r.messages, now, messages, burst), tune(r.bytes, now, float64(bytes), 0)
+	r.messages = setLimiter(r.messages, now, messages, burst)
+	r.bytes = setLimiter(r.bytes, now, float64(bytes), 0)
 }
 
-func tune(l *rate.Limiter, now time.Time, perSecond float64, burst int) *rate.Limiter {
+// setLimiter returns l with a new rate and burst. A nil limiter, given or returned, stands for no limit.
+func setLimiter(l *rate.Limiter, now time.Time, perSecond float64, burst int) *rate.Limiter {
 	if burst == 0 {
 		burst = int(min(math.Ceil(perSecond), math.MaxInt32))
 	}
@@ -42,7 +44,8 @@ func tune(l *rate.Limiter, now time.Time, perSecond float64, burst int) *rate.Li
 	return l
 }
 
-// advance never goes back, as a limiter would then pay out the same stretch of time twice.
+// advance returns the latest time seen so far. A limiter that was given an earlier time
+// would add the tokens for the same interval twice.
 func (r *Rate) advance(now time.Time) time.Time {
 	if now.After(r.latest) {
 		r.latest = now
@@ -50,7 +53,7 @@ func (r *Rate) advance(now time.Time) time.Time {
 	return r.latest
 }
 
-// Wait returns how long a message must wait, or 0. One larger than the bucket waits for a full bucket.
+// Wait returns how long a message must wait, or 0. A message larger than the bucket waits for a full bucket.
 func (r *Rate) Wait(now time.Time, size int) time.Duration {
 	now = r.advance(now)
 	return max(wait(r.messages, now, 1), wait(r.bytes, now, size))
@@ -62,15 +65,18 @@ func (r *Rate) Full(now time.Time) bool {
 	return wait(r.messages, now, math.MaxInt) == 0 && wait(r.bytes, now, math.MaxInt) == 0
 }
 
+// wait returns how long it takes until l has n tokens or is full, but at most an hour, which keeps the Duration from overflowing.
 func wait(l *rate.Limiter, now time.Time, n int) time.Duration {
 	if l == nil {
 		return 0
 	}
-	missing := max(float64(min(n, l.Burst()))-l.TokensAt(now), 0)
-	return time.Duration(math.Ceil(min(missing/float64(l.Limit()), time.Hour.Seconds()) * float64(time.Second)))
+	needed := float64(min(n, l.Burst()))
+	missing := max(needed-l.TokensAt(now), 0)
+	seconds := min(missing/float64(l.Limit()), time.Hour.Seconds())
+	return time.Duration(math.Ceil(seconds * float64(time.Second)))
 }
 
-// Take charges a message, into debt if need be.
+// Take charges a message. A bucket with too few tokens goes into debt, which later messages wait for.
 func (r *Rate) Take(now time.Time, size int) {
 	now = r.advance(now)
 	take(r.messages, now, 1)
@@ -81,7 +87,8 @@ func take(l *rate.Limiter, now time.Time, n int) {
 	if l == nil {
 		return
 	}
-	if burst := l.Burst(); n > burst { // a limiter lends no more than its burst
+	// A limiter refuses to reserve more than its burst, so the burst is raised for this one reservation.
+	if burst := l.Burst(); n > burst {
 		l.SetBurstAt(now, n)
 		defer l.SetBurstAt(now, burst)
 	}
