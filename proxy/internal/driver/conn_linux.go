@@ -5,21 +5,23 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-// conn is a connection on a loop. Only the loop touches it, but for what loop.mu guards.
+// conn is a connection on an event loop. Only the loop touches it, except for woken and over, which loop.mu guards.
 type conn struct {
-	loop    *loop
-	handler guarded
-	sides   [2]*socket // nil once ended
-	closing []*socket  // ended, and lingering
-	wants   turn.Wants
-	timer   timer
-	woken   bool // under loop.mu
-	over    bool // under loop.mu; written only by the loop
+	core[*socket]
+	loop  *loop
+	timer timer
+	woken bool // it is in loop.woken
+}
+
+func newConn(l *loop, h Handler) *conn {
+	c := &conn{loop: l}
+	c.backend = c
+	c.handler = guarded{Handler: h}
+	c.timer.owner = c
+	return c
 }
 
 func (c *conn) Shard() int { return c.loop.shard }
@@ -29,159 +31,88 @@ func (c *conn) Wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !c.woken && !c.over {
-		c.woken, l.woken = true, append(l.woken, c)
-		l.rouse()
+		c.woken = true
+		l.woken = append(l.woken, c)
+		l.notify()
 	}
 }
-
-func (c *conn) Post(f func(*turn.Turn)) bool { return c.loop.enqueue(c, func() { c.event(f) }) }
 
 func (c *conn) Attach(broker net.Conn, f func(*turn.Turn)) {
 	fd, err := detach(broker)
 	if err != nil {
 		_ = broker.Close()
-		c.loop.enqueue(c, func() { c.failToOpen(turn.Broker, f, err) })
-	} else if !c.loop.enqueue(c, func() { c.open(turn.Broker, fd, f) }) {
-		_ = unix.Close(fd)
-	}
-}
-
-func (c *conn) start(fd int, early []byte) {
-	c.timer.owner = c
-	c.open(turn.Client, fd, func(t *turn.Turn) { c.handler.Start(t, c) })
-	if len(early) > 0 && c.sides[turn.Client] != nil {
-		c.event(func(t *turn.Turn) { c.handler.Receive(t, turn.Client, early) })
-	}
-}
-
-// open gives a side its socket, and runs the event that goes with that.
-func (c *conn) open(side turn.Side, fd int, f func(*turn.Turn)) {
-	if c.over || c.handler.failed {
-		_ = unix.Close(fd)
+		c.enqueue(func() { c.failToOpen(turn.Broker, f, err) })
 		return
 	}
-	var err error
-	if c.sides[side], err = newSocket(c, side, fd); err != nil {
-		c.failToOpen(side, f, err)
-		return
+	c.attach(newSocket(c, turn.Broker, fd), f)
+}
+
+func (c *conn) enqueue(task func()) bool {
+	l := c.loop
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c.over {
+		return false
 	}
-	c.event(f)
+	l.addTask(task)
+	return true
 }
 
-func (c *conn) failToOpen(side turn.Side, f func(*turn.Turn), err error) {
-	c.event(f)
-	c.event(func(t *turn.Turn) { c.handler.EOF(t, side, err) })
+func (c *conn) finish() {
+	l := c.loop
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.over = true
+	l.addTask(func() { c.done(&l.turn) })
 }
 
-func (c *conn) tick() {
-	if !c.over {
-		c.event(c.handler.Tick)
-	}
-}
-
-// event runs f, writes what it yields, and finds out what to wait for.
-func (c *conn) event(f func(*turn.Turn)) {
+func (c *conn) beginTurn() *turn.Turn {
 	t := &c.loop.turn
-	t.Now, t.End = c.loop.now(), [2]turn.End{}
-	c.measure(t)
-	c.handler.run(t, f)
-	c.apply(t)
-	if c.wants = c.handler.settle(t); c.handler.failed {
-		c.apply(t)
+	t.Now = c.loop.now()
+	return t
+}
+
+func (c *conn) write(t *turn.Turn, side turn.Side) {
+	if s := c.sides[side]; s != nil && len(t.Out[side]) > 0 {
+		s.write(t.Out[side])
 	}
+}
+
+func (c *conn) endTurn(t *turn.Turn) {
+	// The turn is emptied first, because reporting a failure is another event, which uses it again.
 	for side := range t.Out {
-		if t.Out[side] = t.Out[side][:0]; cap(t.Out[side]) > keptOutput {
+		t.Out[side] = t.Out[side][:0]
+		if cap(t.Out[side]) > keptOutput {
 			t.Out[side] = nil
 		}
 	}
-	c.loop.timers.by(&c.timer, c.wants.Deadline)
+	c.setTimer(c.wants.Deadline)
 	for _, s := range c.sides {
 		if s != nil {
 			s.reportFailure()
 			s.queueIfReady()
 		}
 	}
-	c.finishIfIdle()
 }
 
-func (c *conn) measure(t *turn.Turn) {
-	for side, s := range c.sides {
-		if t.Unsent[side], t.HungUp[side] = 0, false; s != nil {
-			t.Unsent[side], t.HungUp[side] = len(s.unsent), s.hungUp
-		}
-	}
-}
+// setTimer has the timer fire no later than at. The handler's deadline and those of closing sockets share it.
+func (c *conn) setTimer(at time.Duration) { c.loop.timers.fireBy(&c.timer, at) }
 
-func (c *conn) apply(t *turn.Turn) {
-	for _, side := range [2]turn.Side{turn.Broker, turn.Client} {
-		s, end := c.sides[side], t.End[side]
-		if s != nil && len(t.Out[side]) > 0 {
-			s.write(t.Out[side])
-		}
-		if end != turn.Stay {
-			c.end(side, end, t.Now)
-		}
-	}
-	c.measure(t)
-}
+func (c *conn) stopTimer() { c.loop.timers.cancel(&c.timer) }
 
-func (c *conn) end(side turn.Side, end turn.End, now time.Duration) {
-	if s := c.sides[side]; s != nil {
-		if s.end = max(s.end, end); end >= turn.Close {
-			c.sides[side], c.closing = nil, append(c.closing, s)
-			s.giveTime(now)
-		}
-		s.advanceEnd()
-	}
-	if end == turn.Abort {
-		for _, s := range slices.Clone(c.closing) {
-			if s.side == side {
-				s.unsent = nil
-				s.advanceEnd()
-			}
-		}
-	}
-}
-
-// due follows the connection's timer, which may be early.
-func (c *conn) due(now time.Duration) {
+// timerFired acts on the deadlines that have passed, which may be none, and sets the timer for the others.
+func (c *conn) timerFired(now time.Duration) {
 	for _, s := range slices.Clone(c.closing) {
-		if s.until <= now {
+		if s.closeAt <= now {
 			s.close()
 		} else {
-			c.loop.timers.by(&c.timer, s.until)
+			c.setTimer(s.closeAt)
 		}
 	}
 	if c.wants.Deadline != 0 && c.wants.Deadline <= now {
 		c.tick()
 	} else {
-		c.loop.timers.by(&c.timer, c.wants.Deadline)
+		c.setTimer(c.wants.Deadline)
 	}
 	c.finishIfIdle()
-}
-
-// cut closes every socket at once.
-func (c *conn) cut() {
-	for _, s := range slices.Concat(c.sides[:], c.closing) {
-		if s != nil {
-			s.close()
-		}
-	}
-	c.sides = [2]*socket{}
-	c.finishIfIdle()
-}
-
-// finishIfIdle ends a connection that has no socket left. What was posted to it runs first.
-func (c *conn) finishIfIdle() {
-	if c.sides != [2]*socket{} || len(c.closing) > 0 {
-		return
-	}
-	l := c.loop
-	if l.timers.cancel(&c.timer); c.over {
-		return
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	c.over, l.tasks = true, append(l.tasks, func() { c.handler.run(&l.turn, func(*turn.Turn) { c.handler.Done() }) })
-	l.rouse()
 }

@@ -23,6 +23,8 @@ const (
 	keptOutput = 2 << 20
 	// yieldTime is how long a loop may be busy before it lets other goroutines run.
 	yieldTime = 2 * time.Millisecond
+	// staleDeadline equals no timer's time, so the poller's deadline is set again before the next sleep.
+	staleDeadline time.Duration = -1
 )
 
 // loops is an event loop for each core.
@@ -46,14 +48,15 @@ func startLoops(epoch time.Time) (*loops, error) {
 	return ls, nil
 }
 
-// adopt reports whether a loop could take the connection. If not, it is untouched.
+// adopt gives the connection to the next loop. If it reports false, the connection is untouched.
 func (ls *loops) adopt(client net.Conn, early []byte, h Handler) bool {
 	fd, err := detach(client)
 	if err != nil {
 		return false
 	}
-	c := &conn{loop: ls.all[int(ls.next.Add(1)%uint32(len(ls.all)))], handler: guarded{Handler: h}}
-	c.loop.enqueue(c, func() { c.start(fd, early) })
+	next := ls.next.Add(1) % uint32(len(ls.all))
+	c := newConn(ls.all[next], h)
+	c.enqueue(func() { c.start(newSocket(c, turn.Client, fd), early) })
 	return true
 }
 
@@ -61,7 +64,7 @@ func (ls *loops) stop() {
 	for _, l := range ls.all {
 		l.mu.Lock()
 		l.stopping = true
-		l.rouse()
+		l.notify()
 		l.mu.Unlock()
 	}
 	ls.running.Wait()
@@ -78,23 +81,23 @@ type loop struct {
 
 	mu       sync.Mutex
 	tasks    []func()
-	woken    []*conn
+	woken    []*conn // these are owed a Tick
 	asleep   bool
 	stopping bool
-	alarm    time.Duration // the poller's deadline: zero for none, and negative once roused
-	called   atomic.Bool   // there is something under mu to look at
+	deadline time.Duration // the poller's: zero for none, or staleDeadline
+	notified atomic.Bool   // tasks, woken or stopping need a look; it is read without mu
 
-	events  [256]unix.EpollEvent
-	polled  int
-	sockets []*socket // by descriptor
-	ready   []*socket // may have more to read
-	spare   []*socket
-	waking  []*conn
-	timers  timers
-	turn    turn.Turn
-	input   []byte
-	rested  time.Duration
-	slept   bool
+	events     [256]unix.EpollEvent
+	polled     int       // how many of events the last poll filled
+	sockets    []*socket // by descriptor
+	ready      []*socket // these may have more to read or room to write
+	spareReady []*socket // it takes turns with ready, so that a round allocates nothing
+	spareWoken []*conn   // the same for woken
+	timers     timers
+	turn       turn.Turn
+	input      []byte
+	busySince  time.Duration // when the loop last slept or yielded
+	slept      bool          // in this round
 }
 
 func newLoop(epoch time.Time, shard int) (*loop, error) {
@@ -107,7 +110,9 @@ func newLoop(epoch time.Time, shard int) (*loop, error) {
 	if err == nil {
 		l.poller, err = l.file.SyscallConn()
 	}
-	if err = errors.Join(err, l.file.SetReadDeadline(time.Time{})); err != nil {
+	// Setting a deadline fails if the runtime's poller has not taken the file.
+	err = errors.Join(err, l.file.SetReadDeadline(time.Time{}))
+	if err != nil {
 		return nil, errors.Join(err, l.file.Close())
 	}
 	return l, nil
@@ -115,68 +120,85 @@ func newLoop(epoch time.Time, shard int) (*loop, error) {
 
 func (l *loop) now() time.Duration { return time.Since(l.epoch) }
 
-// enqueue has the loop run a task, unless the connection is over.
-func (l *loop) enqueue(c *conn, task func()) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if c.over {
-		return false
-	}
+// addTask has the loop run a task. The caller holds mu.
+func (l *loop) addTask(task func()) {
 	l.tasks = append(l.tasks, task)
-	l.rouse()
-	return true
+	l.notify()
 }
 
-// rouse is called under mu.
-func (l *loop) rouse() {
-	if l.called.Store(true); l.asleep {
-		l.asleep, l.alarm = false, -1
+// notify tells the loop that it has requests. A deadline in the past ends its sleep. The caller holds mu.
+func (l *loop) notify() {
+	l.notified.Store(true)
+	if l.asleep {
+		l.asleep = false
+		l.deadline = staleDeadline
 		_ = l.file.SetReadDeadline(l.epoch)
 	}
 }
 
 func (l *loop) run() {
 	defer l.file.Close()
+	// The runtime calls poll before it parks the goroutine, and again whenever epoll has events.
 	poll := func(uintptr) bool {
 		l.polled = pollNow(l.epoll, l.events[:])
 		l.slept = l.slept || l.polled == 0
 		return l.polled > 0
 	}
 	for {
-		if l.polled = 0; len(l.ready) > 0 || !l.sleep(poll) {
-			l.polled = pollNow(l.epoll, l.events[:])
-		}
-		for _, e := range l.events[:l.polled] {
-			if s := l.sockets[e.Fd]; s != nil {
-				s.notice(e.Events)
-			}
-		}
-		batch := l.ready
-		l.ready = l.spare[:0]
-		for i, s := range batch {
-			s.queued, batch[i] = false, nil
-			s.serve()
-		}
-		l.spare = batch
+		l.pollSockets(poll)
+		l.serveReady()
 		now := l.now()
-		l.expire(now)
-		if l.called.Load() && !l.answer() {
-			return
+		l.fireTimers(now)
+		if l.notified.Load() {
+			stopped := l.serveRequests()
+			if stopped {
+				return
+			}
 		}
 		l.yield(now)
 	}
 }
 
-// sleep waits for sockets, the first timer or a call. It reports whether it has polled the sockets.
+// pollSockets passes epoll's events to their sockets. It sleeps first, unless a socket is still ready.
+func (l *loop) pollSockets(poll func(uintptr) bool) {
+	l.polled = 0
+	hasPolled := false
+	if len(l.ready) == 0 {
+		hasPolled = l.sleep(poll)
+	}
+	if !hasPolled {
+		l.polled = pollNow(l.epoll, l.events[:])
+	}
+	for _, e := range l.events[:l.polled] {
+		if s := l.sockets[e.Fd]; s != nil {
+			s.noteEvents(e.Events)
+		}
+	}
+}
+
+// serveReady serves each ready socket once. One that stays ready waits for the next round.
+func (l *loop) serveReady() {
+	batch := l.ready
+	l.ready = l.spareReady[:0]
+	for i, s := range batch {
+		batch[i] = nil
+		s.queued = false
+		s.serve()
+	}
+	l.spareReady = batch
+}
+
+// sleep waits for sockets, the first timer or a request. It reports whether it has polled the sockets.
 func (l *loop) sleep(poll func(uintptr) bool) bool {
 	l.mu.Lock()
-	if l.called.Load() {
+	if l.notified.Load() {
 		l.mu.Unlock()
 		return false
 	}
-	if first := l.timers.first(); first != l.alarm {
+	if first := l.timers.first(); first != l.deadline {
+		l.deadline = first
 		var deadline time.Time
-		if l.alarm = first; first != 0 {
+		if first != 0 {
 			deadline = l.epoch.Add(first)
 		}
 		_ = l.file.SetReadDeadline(deadline)
@@ -185,8 +207,9 @@ func (l *loop) sleep(poll func(uintptr) bool) bool {
 	l.mu.Unlock()
 	err := l.poller.Read(poll)
 	l.mu.Lock()
-	if l.asleep = false; err != nil {
-		l.alarm = -1
+	l.asleep = false
+	if err != nil {
+		l.deadline = staleDeadline
 	}
 	l.mu.Unlock()
 	return err == nil
@@ -195,29 +218,39 @@ func (l *loop) sleep(poll func(uintptr) bool) bool {
 // yield keeps a loop that never sleeps from starving accepts, dials and the admin port.
 func (l *loop) yield(now time.Duration) {
 	if l.slept {
-		l.slept, l.rested = false, now
-	} else if now-l.rested > yieldTime {
-		l.rested = now
-		announce()
+		l.slept = false
+		l.busySince = now
+	} else if now-l.busySince > yieldTime {
+		l.busySince = now
+		wakeRuntimeMonitor()
 		runtime.Gosched()
 	}
 }
 
-func (l *loop) expire(now time.Duration) {
-	for n := len(l.timers); n > 0 && len(l.timers) > 0 && l.timers.first() <= now; n-- {
-		heap.Pop(&l.timers).(*timer).owner.due(now)
+// fireTimers fires the timers that are due. It fires no more than there were, so that a deadline
+// which stays in the past cannot hold up the loop.
+func (l *loop) fireTimers(now time.Duration) {
+	for range len(l.timers) {
+		if len(l.timers) == 0 || l.timers.first() > now {
+			return
+		}
+		due := heap.Pop(&l.timers).(*timer)
+		due.owner.timerFired(now)
 	}
 }
 
-// answer runs what other goroutines have asked for, and reports whether the loop goes on.
-func (l *loop) answer() bool {
+// serveRequests runs what other goroutines have asked for, and reports whether the loop has stopped.
+func (l *loop) serveRequests() (stopped bool) {
 	l.mu.Lock()
-	tasks, woken, stopping := l.tasks, l.woken, l.stopping
-	l.tasks, l.woken = nil, l.waking[:0]
+	tasks := l.tasks
+	woken := l.woken
+	stopping := l.stopping
+	l.tasks = nil
+	l.woken = l.spareWoken[:0]
 	for _, c := range woken {
 		c.woken = false
 	}
-	l.called.Store(stopping)
+	l.notified.Store(stopping) // a loop that is stopping does not sleep again
 	l.mu.Unlock()
 	for _, task := range tasks {
 		task()
@@ -226,15 +259,17 @@ func (l *loop) answer() bool {
 		c.tick()
 		woken[i] = nil
 	}
-	if l.waking = woken; !stopping {
-		return true
+	l.spareWoken = woken
+	if !stopping {
+		return false
 	}
-	busy := len(tasks) > 0
+	// Running a task or closing a connection may queue a Done, so the loop stops only after a round with neither.
+	idle := len(tasks) == 0
 	for _, s := range l.sockets {
 		if s != nil {
-			busy = true
-			s.conn.cut()
+			idle = false
+			s.conn.closeAll()
 		}
 	}
-	return busy
+	return idle
 }

@@ -2,49 +2,54 @@ package driver
 
 import (
 	"net"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-// pair is a connection on goroutines: a reader for each socket, and others only while they have work.
-// Whichever has an event runs it, under the pair's lock.
+// pair is a connection on goroutines. Each socket has a reader. Writers, and a worker for queued tasks, run
+// only while they have work. The goroutine that has an event runs it, under mu.
 type pair struct {
 	driver *Driver
 
-	mu      sync.Mutex
+	mu sync.Mutex
+	core[*stream]
 	resumed sync.Cond // readers wait here while their side is not read
-	handler guarded
+	reading [2]bool   // wants.Read, as the readers were last told it
 	turn    turn.Turn
-	sides   [2]*stream // nil once ended
-	closing []*stream
-	wants   turn.Wants
+	lent    [2]*[]byte // the pooled buffers behind turn.Out, until they are written
 	timer   *time.Timer
 	timerAt time.Duration
 
-	// The queue has a lock of its own, as it is called from other connections' events.
+	// The queue has a lock of its own, because other connections' events add to it. Setting over takes both locks.
 	queueMu sync.Mutex
 	queue   []func() // run under mu
-	working bool
+	working bool     // the worker is running
 	woken   bool
-	over    bool // written under both locks
 }
 
 func (d *Driver) servePair(client net.Conn, early []byte, h Handler) {
-	p := &pair{driver: d, handler: guarded{Handler: h}}
+	p := &pair{driver: d}
+	p.backend = p
+	p.handler = guarded{Handler: h}
 	p.resumed.L = &p.mu
+	d.addPair(p)
+	p.enqueue(func() { p.start(newStream(p, turn.Client, client), early) })
+}
+
+func (d *Driver) addPair(p *pair) {
 	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.pairs[p] = struct{}{}
 	d.running.Add(1)
-	d.mu.Unlock()
-	p.enqueue(func() {
-		p.open(turn.Client, client, func(t *turn.Turn) { h.Start(t, p) })
-		if len(early) > 0 && p.sides[turn.Client] != nil {
-			p.event(func(t *turn.Turn) { h.Receive(t, turn.Client, early) })
-		}
-	})
+}
+
+func (d *Driver) removePair(p *pair) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	delete(d.pairs, p)
+	d.running.Done()
 }
 
 func (p *pair) Shard() int { return 0 }
@@ -54,30 +59,38 @@ func (p *pair) Wake() {
 	defer p.queueMu.Unlock()
 	if !p.over {
 		p.woken = true
-		p.employ()
+		p.startWorker()
 	}
 }
 
-func (p *pair) Post(f func(*turn.Turn)) bool { return p.enqueue(func() { p.event(f) }) }
-
 func (p *pair) Attach(broker net.Conn, f func(*turn.Turn)) {
-	if !p.enqueue(func() { p.open(turn.Broker, broker, f) }) {
-		_ = bare(broker).Close()
-	}
+	p.attach(newStream(p, turn.Broker, broker), f)
 }
 
 func (p *pair) enqueue(task func()) bool {
 	p.queueMu.Lock()
 	defer p.queueMu.Unlock()
-	if !p.over {
-		p.queue = append(p.queue, task)
-		p.employ()
+	if p.over {
+		return false
 	}
-	return !p.over
+	p.queue = append(p.queue, task)
+	p.startWorker()
+	return true
 }
 
-// employ is called under queueMu.
-func (p *pair) employ() {
+func (p *pair) finish() {
+	p.queueMu.Lock()
+	defer p.queueMu.Unlock()
+	p.over = true
+	p.queue = append(p.queue, func() {
+		p.done(&p.turn)
+		p.driver.removePair(p)
+	})
+	p.startWorker()
+}
+
+// startWorker starts the worker unless it is running. The caller holds queueMu.
+func (p *pair) startWorker() {
 	if !p.working {
 		p.working = true
 		p.driver.running.Go(p.work)
@@ -86,10 +99,7 @@ func (p *pair) employ() {
 
 func (p *pair) work() {
 	for {
-		p.queueMu.Lock()
-		tasks, woken := p.queue, p.woken && !p.over
-		p.queue, p.woken, p.working = nil, false, len(tasks) > 0 || woken
-		p.queueMu.Unlock()
+		tasks, woken := p.takeWork()
 		if len(tasks) == 0 && !woken {
 			return
 		}
@@ -97,119 +107,76 @@ func (p *pair) work() {
 		for _, task := range tasks {
 			task()
 		}
-		if woken && !p.over {
-			p.event(p.handler.Tick)
+		if woken {
+			p.tick()
 		}
 		p.mu.Unlock()
 	}
 }
 
-func (p *pair) open(side turn.Side, conn net.Conn, f func(*turn.Turn)) {
-	if p.over || p.handler.failed {
-		_ = bare(conn).Close()
-		return
-	}
-	p.sides[side] = &stream{pair: p, side: side, conn: conn}
-	p.driver.running.Go(p.sides[side].readAll)
-	p.event(f)
+// takeWork empties the queue. If there is no work, it notes under the same lock that the worker has stopped.
+func (p *pair) takeWork() (tasks []func(), woken bool) {
+	p.queueMu.Lock()
+	defer p.queueMu.Unlock()
+	tasks = p.queue
+	woken = p.woken && !p.over
+	p.queue = nil
+	p.woken = false
+	p.working = len(tasks) > 0 || woken
+	return tasks, woken
 }
 
-// event runs f, hands what it yields to the writers, and finds out what to wait for.
-func (p *pair) event(f func(*turn.Turn)) {
+func (p *pair) beginTurn() *turn.Turn {
 	t := &p.turn
-	t.Now, t.End = time.Since(p.driver.epoch), [2]turn.End{}
-	var lent [2]*[]byte
-	for side := range lent {
-		lent[side] = p.driver.outputs.Get().(*[]byte)
-		t.Out[side] = (*lent[side])[:0]
+	t.Now = time.Since(p.driver.epoch)
+	for side := range p.lent {
+		p.lent[side] = p.driver.outputs.Get().(*[]byte)
+		t.Out[side] = (*p.lent[side])[:0]
 	}
-	p.measure()
-	p.handler.run(t, f)
-	p.apply(lent)
-	read := p.wants.Read
-	if p.wants = p.handler.settle(t); p.handler.failed {
-		p.apply([2]*[]byte{new([]byte), new([]byte)})
+	return t
+}
+
+// write hands the output's buffer to the side's writer, so the bytes are not copied.
+func (p *pair) write(t *turn.Turn, side turn.Side) {
+	buffer := p.lent[side]
+	if buffer == nil { // after a panic, an event writes a second time
+		buffer = new([]byte)
 	}
-	if p.wants.Read != read {
+	*buffer = t.Out[side]
+	p.lent[side] = nil
+	t.Out[side] = nil
+	if s := p.sides[side]; s != nil && !s.shut && len(*buffer) > 0 {
+		s.write(buffer)
+	} else {
+		p.driver.recycleOutput(buffer)
+	}
+}
+
+func (p *pair) endTurn(t *turn.Turn) {
+	if p.reading != p.wants.Read {
+		p.reading = p.wants.Read
 		p.resumed.Broadcast()
 	}
 	p.setTimer(t.Now)
-	p.finishIfIdle()
-}
-
-func (p *pair) measure() {
-	for side, s := range p.sides {
-		if p.turn.Unsent[side] = 0; s != nil {
-			p.turn.Unsent[side] = s.unsent
-		}
-	}
-}
-
-func (p *pair) apply(lent [2]*[]byte) {
-	t := &p.turn
-	for side, s := range p.sides {
-		if *lent[side], t.Out[side] = t.Out[side], nil; s != nil && len(*lent[side]) > 0 && !s.shut {
-			s.write(lent[side])
-		} else {
-			p.driver.takeBack(lent[side])
-		}
-		if s != nil && t.End[side] > s.end {
-			if s.end = t.End[side]; s.closing() {
-				p.sides[side], p.closing = nil, append(p.closing, s)
-				s.giveTime()
-				p.resumed.Broadcast()
-			}
-			s.employ()
-		}
-	}
-	for _, s := range p.closing {
-		if t.End[s.side] == turn.Abort {
-			s.abort()
-		}
-	}
-	p.measure()
 }
 
 // setTimer only ever brings the timer forward. An early tick is harmless, and sets it again.
 func (p *pair) setTimer(now time.Duration) {
-	switch at := p.wants.Deadline; {
-	case at == 0, p.timerAt > now && p.timerAt <= at:
-	case p.timer == nil:
-		p.timer, p.timerAt = time.AfterFunc(at-now, p.Wake), at
-	default:
-		p.timerAt = at
+	at := p.wants.Deadline
+	firesInTime := p.timerAt > now && p.timerAt <= at
+	if at == 0 || firesInTime {
+		return
+	}
+	p.timerAt = at
+	if p.timer == nil {
+		p.timer = time.AfterFunc(at-now, p.Wake)
+	} else {
 		p.timer.Reset(at - now)
 	}
 }
 
-// cut closes every socket at once.
-func (p *pair) cut() {
-	for _, s := range slices.Concat(p.sides[:], p.closing) {
-		if s != nil {
-			s.close()
-		}
-	}
-}
-
-// finishIfIdle ends a connection that has no socket left. What was posted to it runs first.
-func (p *pair) finishIfIdle() {
-	if p.sides != [2]*stream{} || len(p.closing) > 0 || p.over {
-		return
-	}
-	p.queueMu.Lock()
-	defer p.queueMu.Unlock()
-	p.over, p.queue = true, append(p.queue, p.finish)
-	p.employ()
-}
-
-func (p *pair) finish() {
+func (p *pair) stopTimer() {
 	if p.timer != nil {
 		p.timer.Stop()
 	}
-	p.handler.run(&p.turn, func(*turn.Turn) { p.handler.Done() })
-	d := p.driver
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	delete(d.pairs, p)
-	d.running.Done()
 }

@@ -2,7 +2,6 @@ package driver
 
 import (
 	"os"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -16,38 +15,51 @@ const hangUps = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
 type socket struct {
 	conn    *conn
 	unsent  []byte
-	until   time.Duration // when to stop waiting, once it is closing
+	closeAt time.Duration // when to stop waiting, once it is closing
 	failure unix.Errno    // of a write, and not yet reported
 	fd      int32         // negative once closed
-	side    turn.Side
-	end     turn.End
+	endState
 
-	readable bool // until a read shows otherwise
+	readable bool // it may have input; only a read shows that it has none
 	writable bool // there is unsent output, and room for some
-	hungUp   bool // so a short read does not mean that nothing is left
-	queued   bool
+	hungUp   bool // the peer has closed, so reads go on after a short one until they find the end
+	queued   bool // it is in loop.ready
 	eof      bool
-	shut     bool // or broken: nothing more is written
+	shut     bool // it is half-closed or broken, so nothing more is written
 }
 
-func newSocket(c *conn, side turn.Side, fd int) (*socket, error) {
-	l := c.loop
-	err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Fd: int32(fd), Events: unix.EPOLLIN | unix.EPOLLOUT | hangUps | unix.EPOLLET})
-	if err != nil {
-		_ = unix.Close(fd)
-		return nil, os.NewSyscallError("epoll_ctl", err)
+func newSocket(c *conn, side turn.Side, fd int) *socket {
+	return &socket{conn: c, fd: int32(fd), endState: endState{side: side}}
+}
+
+func (s *socket) start() error {
+	l := s.conn.loop
+	fd := int(s.fd)
+	interest := unix.EpollEvent{Fd: s.fd, Events: unix.EPOLLIN | unix.EPOLLOUT | hangUps | unix.EPOLLET}
+	if err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &interest); err != nil {
+		s.discard()
+		return os.NewSyscallError("epoll_ctl", err)
 	}
 	if fd >= len(l.sockets) {
 		l.sockets = append(l.sockets, make([]*socket, fd+1-len(l.sockets))...)
 	}
-	l.sockets[fd] = &socket{conn: c, fd: int32(fd), side: side}
-	return l.sockets[fd], nil
+	l.sockets[fd] = s
+	return nil
 }
 
-func (s *socket) notice(events uint32) {
+func (s *socket) discard() { _ = unix.Close(int(s.fd)) }
+
+func (s *socket) measure(t *turn.Turn) {
+	t.Unsent[s.side] = len(s.unsent)
+	t.HungUp[s.side] = s.hungUp
+}
+
+// noteEvents records what epoll has reported, as it reports each change only once.
+func (s *socket) noteEvents(events uint32) {
 	if events&hangUps != 0 && !s.hungUp {
-		if s.hungUp = true; !s.closing() && !s.conn.wants.Read[s.side] {
-			s.conn.Wake()
+		s.hungUp = true
+		if s.paused() {
+			s.conn.Wake() // no read will tell the handler, so a Tick does
 		}
 	}
 	s.readable = s.readable || events&(unix.EPOLLIN|hangUps) != 0
@@ -55,19 +67,22 @@ func (s *socket) notice(events uint32) {
 	s.queueIfReady()
 }
 
-func (s *socket) closing() bool { return s.end >= turn.Close }
+// paused reports whether the handler has stopped the reading of this socket. A closing socket is always read.
+func (s *socket) paused() bool { return !s.closing() && !s.conn.wants.Read[s.side] }
 
 func (s *socket) wantsRead() bool {
-	return s.readable && !s.eof && s.fd >= 0 && (s.closing() || s.conn.wants.Read[s.side])
+	ended := s.eof || s.fd < 0
+	return s.readable && !ended && !s.paused()
 }
 
 func (s *socket) queueIfReady() {
 	if !s.queued && (s.wantsRead() || s.writable) {
-		s.queued, s.conn.loop.ready = true, append(s.conn.loop.ready, s)
+		s.queued = true
+		s.conn.loop.ready = append(s.conn.loop.ready, s)
 	}
 }
 
-// serve gives the socket one turn: a write and a read at most.
+// serve makes at most one write and one read, so that a busy socket does not hold up the others.
 func (s *socket) serve() {
 	c := s.conn
 	if s.writable && s.fd >= 0 {
@@ -83,10 +98,12 @@ func (s *socket) serve() {
 }
 
 func (s *socket) read() {
-	c, buffer := s.conn, s.conn.loop.input
+	c := s.conn
+	buffer := c.loop.input
 	if !s.closing() {
-		if buffer = buffer[:min(len(buffer), c.handler.room(s.side))]; len(buffer) == 0 {
-			c.tick()
+		buffer = buffer[:min(len(buffer), c.handler.room(s.side))]
+		if len(buffer) == 0 {
+			c.tick() // the handler has no room, and needs an event to say that it wants no reads
 			return
 		}
 	}
@@ -102,22 +119,24 @@ func (s *socket) read() {
 	}
 	switch {
 	case s.closing():
-		if s.side == turn.Broker {
-			s.giveTime(c.loop.now())
+		if s.progressExtendsClose() {
+			s.resetCloseTimer(c.loop.now())
 		}
 		s.advanceEnd()
 	case !s.eof:
-		c.event(func(t *turn.Turn) { c.handler.Receive(t, s.side, buffer[:n]) })
+		c.receive(s.side, buffer[:n])
 	case errno == 0:
-		c.event(func(t *turn.Turn) { c.handler.EOF(t, s.side, nil) })
+		c.eof(s.side, nil)
 	default:
-		c.event(func(t *turn.Turn) { c.handler.EOF(t, s.side, errno) })
+		c.eof(s.side, errno)
 	}
 }
 
+// write sends what the socket takes at once, and keeps a copy of the rest.
 func (s *socket) write(b []byte) {
 	if len(s.unsent) == 0 && !s.shut {
-		b = b[s.send(b):]
+		n := s.send(b)
+		b = b[n:]
 	}
 	if len(b) > 0 && !s.shut {
 		s.unsent = append(s.unsent, b...)
@@ -132,37 +151,41 @@ func (s *socket) send(b []byte) int {
 		return n
 	case unix.EAGAIN:
 	default:
-		s.failure, s.shut = errno, true
+		s.failure = errno
+		s.shut = true
 	}
 	return 0
 }
 
 func (s *socket) flush() {
-	if s.writable = false; len(s.unsent) == 0 {
+	s.writable = false
+	if len(s.unsent) == 0 {
 		return
 	}
 	n := s.send(s.unsent)
-	if s.unsent = s.unsent[n:]; len(s.unsent) == 0 || s.shut {
+	s.unsent = s.unsent[n:]
+	if len(s.unsent) == 0 || s.shut {
 		s.unsent = nil
 	}
-	if s.closing() && s.side == turn.Broker && n > 0 {
-		s.giveTime(s.conn.loop.now())
+	if n > 0 && s.progressExtendsClose() {
+		s.resetCloseTimer(s.conn.loop.now())
 	}
-	if s.advanceEnd(); !s.closing() && n > 0 {
+	s.advanceEnd()
+	if n > 0 && !s.closing() {
 		s.conn.tick()
 	}
 	s.reportFailure()
 }
 
-// reportFailure must come before any other event, which would take the discarded output for written.
+// reportFailure tells the handler of a failed write. It must come before any other event, in which
+// the handler would see nothing unsent and conclude that the discarded output was written.
 func (s *socket) reportFailure() {
 	if err := s.failure; err != 0 && !s.closing() {
 		s.failure = 0
-		s.conn.event(func(t *turn.Turn) { s.conn.handler.WriteFailed(t, s.side, err) })
+		s.conn.writeFailed(s.side, err)
 	}
 }
 
-// advanceEnd half-closes once everything is written, and closes once the peer has.
 func (s *socket) advanceEnd() {
 	if s.end == turn.Stay || len(s.unsent) > 0 || s.fd < 0 {
 		return
@@ -171,23 +194,30 @@ func (s *socket) advanceEnd() {
 		s.close()
 	} else if !s.shut {
 		_ = unix.Shutdown(int(s.fd), unix.SHUT_WR) // a failure shows in the next read
-		if s.shut = true; s.closing() {
-			s.giveTime(s.conn.loop.now())
+		s.shut = true
+		if s.closing() {
+			s.resetCloseTimer(s.conn.loop.now())
 		}
 	}
 }
 
-func (s *socket) giveTime(now time.Duration) {
-	if s.until = now + lingerTime; len(s.unsent) > 0 {
-		s.until = now + writeTime
-	}
-	s.conn.loop.timers.by(&s.conn.timer, s.until)
+func (s *socket) beginClose(now time.Duration) { s.resetCloseTimer(now) }
+
+func (s *socket) resetCloseTimer(now time.Duration) {
+	s.closeAt = now + closeTimeout(len(s.unsent))
+	s.conn.setTimer(s.closeAt)
+}
+
+func (s *socket) abort() {
+	s.unsent = nil
+	s.advanceEnd()
 }
 
 func (s *socket) close() {
-	c := s.conn
-	c.loop.sockets[s.fd] = nil
+	s.conn.loop.sockets[s.fd] = nil
 	_ = unix.Close(int(s.fd))
-	s.fd, s.unsent, s.writable = -1, nil, false
-	c.closing = slices.DeleteFunc(c.closing, func(o *socket) bool { return o == s })
+	s.fd = -1
+	s.unsent = nil
+	s.writable = false
+	s.conn.forget(s)
 }

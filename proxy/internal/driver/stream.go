@@ -14,11 +14,11 @@ const (
 	// A blocked read needs a buffer, so a quiet stream has a small one, and borrows a large one while it is busy.
 	quietRead = 512
 	busyRead  = 32 << 10
-	// A reader waits up to catchUpTime for a writer that is catchUpSize behind. Output that has merely
-	// not been tried yet would otherwise pass for a peer that does not read.
+	// A reader waits up to catchUpTime for a writer that is catchUpSize behind. Otherwise the handler could not
+	// tell a writer that has not run yet from a peer that does not read.
 	catchUpSize = 16 << 10
 	catchUpTime = 50 * time.Millisecond
-	// abortTime stands for one attempt to write.
+	// abortTime is how long an aborted stream may still write. A blocking write has no other way to try just once.
 	abortTime = 50 * time.Millisecond
 	// pooledOutput is the largest output buffer that is used again.
 	pooledOutput = 128 << 10
@@ -31,15 +31,18 @@ type stream struct {
 	output *[]byte // not yet given to the writer
 	unsent int
 	timer  *time.Timer
-	side   turn.Side
-	end    turn.End
+	endState
 
-	wrote   chan struct{} // for a reader that waits
-	stalled bool          // a reader has waited for this write in vain
-	writing bool
+	wrote   chan struct{} // closed after the next write, for a reader that waits for it
+	stalled bool          // a reader has already waited for the write that is under way
+	writing bool          // the writer is running
 	eof     bool
-	shut    bool // or broken: nothing more is written
+	shut    bool // it is half-closed or broken, so nothing more is written
 	closed  bool
+}
+
+func newStream(p *pair, side turn.Side, conn net.Conn) *stream {
+	return &stream{pair: p, conn: conn, endState: endState{side: side}}
 }
 
 // bare returns the TCP connection under any TLS and WebSocket. Closing it never blocks.
@@ -53,10 +56,22 @@ func bare(conn net.Conn) net.Conn {
 	}
 }
 
-func (s *stream) closing() bool { return s.end >= turn.Close }
+func (s *stream) start() error {
+	s.pair.driver.running.Go(s.readAll)
+	return nil
+}
+
+func (s *stream) discard() { _ = bare(s.conn).Close() }
+
+// measure leaves HungUp false, as a stream learns of a close only by reading up to it.
+func (s *stream) measure(t *turn.Turn) { t.Unsent[s.side] = s.unsent }
+
+// hasEvents reports whether the stream is still its side's socket, of which the handler is told.
+func (s *stream) hasEvents() bool { return s.pair.sides[s.side] == s }
 
 func (s *stream) readAll() {
-	p, quiet := s.pair, make([]byte, quietRead)
+	p := s.pair
+	quiet := make([]byte, quietRead)
 	var busy *[busyRead]byte
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -65,9 +80,11 @@ func (s *stream) readAll() {
 		if busy != nil {
 			buffer = busy[:]
 		}
-		if buffer = buffer[:min(len(buffer), s.awaitRoom())]; s.closed {
+		room := s.awaitRoom()
+		if s.closed {
 			return
 		}
+		buffer = buffer[:min(len(buffer), room)]
 		p.mu.Unlock()
 		n, err := s.conn.Read(buffer)
 		p.mu.Lock()
@@ -82,25 +99,33 @@ func (s *stream) readAll() {
 	s.closeIfDone()
 }
 
-// awaitRoom waits until the side is to be read, and returns for how much.
+// awaitRoom waits until the side is to be read, and returns how many bytes to read at most.
 func (s *stream) awaitRoom() int {
-	for p := s.pair; !s.closing() && !s.closed; {
+	p := s.pair
+	for !s.closing() && !s.closed {
 		if !p.wants.Read[s.side] {
 			p.resumed.Wait()
-		} else if w := p.sides[s.side.Other()]; w != nil && w.unsent >= catchUpSize && !w.stalled {
-			w.catchUp()
-		} else if room := p.handler.room(s.side); room > 0 {
-			return room
-		} else {
-			p.event(p.handler.Tick)
+			continue
 		}
+		if other := p.sides[s.side.Other()]; other != nil && other.writerIsBehind() {
+			other.awaitWrite()
+			continue
+		}
+		if room := p.handler.room(s.side); room > 0 {
+			return room
+		}
+		p.tick() // the handler has no room, and needs an event to say that it wants no reads
 	}
 	return busyRead
 }
 
-func (s *stream) catchUp() {
+func (s *stream) writerIsBehind() bool { return s.unsent >= catchUpSize && !s.stalled }
+
+// awaitWrite releases the pair's lock until the stream's next write returns, or for catchUpTime.
+func (s *stream) awaitWrite() {
 	wrote := make(chan struct{})
-	s.wrote, s.stalled = wrote, true
+	s.wrote = wrote
+	s.stalled = true
 	s.pair.mu.Unlock()
 	defer s.pair.mu.Lock()
 	select {
@@ -111,38 +136,43 @@ func (s *stream) catchUp() {
 
 func (s *stream) deliver(data []byte, err error) {
 	p := s.pair
-	if s.closing() && s.side == turn.Broker && !s.closed {
-		s.giveTime()
+	if s.progressExtendsClose() && !s.closed {
+		s.resetCloseTimer()
 	}
-	if len(data) > 0 && p.sides[s.side] == s {
-		p.event(func(t *turn.Turn) { p.handler.Receive(t, s.side, data) })
+	if len(data) > 0 && s.hasEvents() {
+		p.receive(s.side, data)
 	}
-	if s.eof = err != nil; s.eof && p.sides[s.side] == s {
+	s.eof = err != nil
+	if s.eof && s.hasEvents() {
 		if errors.Is(err, io.EOF) {
 			err = nil
 		}
-		p.event(func(t *turn.Turn) { p.handler.EOF(t, s.side, err) })
+		p.eof(s.side, err)
 	}
 }
 
-// write takes over a buffer of the driver's.
+// write queues output for the writer. It takes over b, which goes back to the driver's pool.
 func (s *stream) write(b *[]byte) {
-	if s.unsent += len(*b); s.output == nil {
+	s.unsent += len(*b)
+	if s.output == nil {
 		s.output = b
 	} else {
 		*s.output = append(*s.output, *b...)
-		s.pair.driver.takeBack(b)
+		s.pair.driver.recycleOutput(b)
 	}
-	s.employ()
+	s.startWriter()
 }
 
-func (d *Driver) takeBack(b *[]byte) {
+func (d *Driver) recycleOutput(b *[]byte) {
 	if cap(*b) <= pooledOutput {
 		d.outputs.Put(b)
 	}
 }
 
-func (s *stream) employ() {
+// advanceEnd leaves the work to the writer, because a half-close may block.
+func (s *stream) advanceEnd() { s.startWriter() }
+
+func (s *stream) startWriter() {
 	if !s.writing {
 		s.writing = true
 		s.pair.driver.running.Go(s.writeAll)
@@ -158,7 +188,7 @@ func (s *stream) writeAll() {
 		if b := s.output; b != nil {
 			s.output = nil
 			s.send(*b)
-			p.driver.takeBack(b)
+			p.driver.recycleOutput(b)
 			continue
 		}
 		s.shut = true
@@ -168,7 +198,7 @@ func (s *stream) writeAll() {
 			p.mu.Lock()
 		}
 		if s.closing() && !s.closed {
-			s.giveTime()
+			s.resetCloseTimer()
 		}
 	}
 	s.writing = false
@@ -182,20 +212,24 @@ func (s *stream) send(b []byte) {
 		p.mu.Unlock()
 		_, err := s.conn.Write(piece)
 		p.mu.Lock()
-		if s.stalled = false; s.wrote != nil {
+		s.stalled = false
+		if s.wrote != nil {
 			close(s.wrote)
 			s.wrote = nil
 		}
-		if s.unsent -= len(piece); err != nil {
-			s.output, s.unsent, s.shut = nil, 0, true
+		s.unsent -= len(piece)
+		if err != nil {
+			s.output = nil
+			s.unsent = 0
+			s.shut = true
 		}
-		switch live := p.sides[s.side] == s; {
-		case live && err != nil:
-			p.event(func(t *turn.Turn) { p.handler.WriteFailed(t, s.side, err) })
-		case live:
-			p.event(p.handler.Tick)
-		case s.side == turn.Broker && !s.closed:
-			s.giveTime()
+		switch {
+		case s.hasEvents() && err != nil:
+			p.writeFailed(s.side, err)
+		case s.hasEvents():
+			p.tick()
+		case s.progressExtendsClose() && !s.closed:
+			s.resetCloseTimer()
 		}
 		if err != nil {
 			return
@@ -205,11 +239,13 @@ func (s *stream) send(b []byte) {
 
 func (s *stream) abort() { _ = bare(s.conn).SetWriteDeadline(time.Now().Add(abortTime)) }
 
-func (s *stream) giveTime() {
-	limit := lingerTime
-	if s.unsent > 0 {
-		limit = writeTime
-	}
+func (s *stream) beginClose(time.Duration) {
+	s.resetCloseTimer()
+	s.pair.resumed.Broadcast() // a paused reader must go on, to see the peer close
+}
+
+func (s *stream) resetCloseTimer() {
+	limit := closeTimeout(s.unsent)
 	if s.timer == nil {
 		s.timer = time.AfterFunc(limit, func() { s.pair.enqueue(s.close) })
 	}
@@ -227,14 +263,14 @@ func (s *stream) close() {
 	if s.closed {
 		return
 	}
-	if s.closed, s.shut, s.output = true, true, nil; s.timer != nil {
+	s.closed = true
+	s.shut = true
+	s.output = nil
+	if s.timer != nil {
 		s.timer.Stop()
 	}
 	_ = bare(s.conn).Close()
-	if p.sides[s.side] == s {
-		p.sides[s.side] = nil
-	}
-	p.closing = slices.DeleteFunc(p.closing, func(o *stream) bool { return o == s })
+	p.forget(s)
 	p.resumed.Broadcast()
 	p.finishIfIdle()
 }

@@ -29,8 +29,9 @@ func send(fd int32, b []byte) (int, unix.Errno) {
 	return int(n), errno
 }
 
-// announce makes one call that the scheduler does hear of. That wakes its monitor, which polls for other goroutines' sockets.
-func announce() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
+// wakeRuntimeMonitor makes one system call that the scheduler is told of. That wakes the runtime's monitor
+// thread, which polls for other goroutines' sockets.
+func wakeRuntimeMonitor() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
 
 // detach takes a socket away from the runtime's poller. If it fails, conn is as it was.
 func detach(conn net.Conn) (fd int, err error) {
@@ -42,11 +43,13 @@ func detach(conn net.Conn) (fd int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	if failed := raw.Control(func(own uintptr) { fd, err = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) }); failed != nil {
-		return 0, failed
-	}
+	var dupErr error
+	err = raw.Control(func(own uintptr) { fd, dupErr = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) })
 	if err != nil {
-		return 0, os.NewSyscallError("dup", err)
+		return 0, err
+	}
+	if dupErr != nil {
+		return 0, os.NewSyscallError("dup", dupErr)
 	}
 	_ = conn.Close()
 	return fd, nil

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// timer is a place in a loop's heap. Deadlines mostly move away, so a timer is only ever brought forward,
-// and its owner looks again when it comes.
+// timer is a connection's entry in its loop's heap. Most events postpone a deadline. To save reordering the heap
+// each time, a timer is only ever brought forward, and its owner checks its deadlines when it fires.
 type timer struct {
 	at    time.Duration
 	place int // one more than its index, and zero if it is not in the heap
@@ -15,7 +15,8 @@ type timer struct {
 
 type timers []*timer
 
-func (ts *timers) by(t *timer, at time.Duration) {
+// fireBy has t fire no later than at. Zero asks for nothing.
+func (ts *timers) fireBy(t *timer, at time.Duration) {
 	switch {
 	case at == 0:
 	case t.place == 0:
@@ -46,7 +47,8 @@ func (ts *timers) Less(i, j int) bool { return (*ts)[i].at < (*ts)[j].at }
 func (ts *timers) Swap(i, j int) {
 	s := *ts
 	s[i], s[j] = s[j], s[i]
-	s[i].place, s[j].place = i+1, j+1
+	s[i].place = i + 1
+	s[j].place = j + 1
 }
 
 func (ts *timers) Push(t any) {
@@ -57,6 +59,8 @@ func (ts *timers) Push(t any) {
 func (ts *timers) Pop() any {
 	last := len(*ts) - 1
 	t := (*ts)[last]
-	(*ts)[last], *ts, t.place = nil, (*ts)[:last], 0
+	(*ts)[last] = nil
+	*ts = (*ts)[:last]
+	t.place = 0
 	return t
 }
