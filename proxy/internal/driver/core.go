@@ -224,4 +224,5 @@ func (c *core[S]) finishIfIdle() {
 // done makes the handler's last call. The turn is needed only if that panics, and no socket is left for its output.
 func (c *core[S]) done(t *turn.Turn) {
 	c.handler.run(t, func(*turn.Turn) { c.handler.Done() })
+	clearOutput(t)
 }

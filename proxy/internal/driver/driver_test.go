@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"runtime"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -19,17 +20,28 @@ type echo struct {
 	deadline time.Duration
 	done     chan struct{}
 	unsent   atomic.Int64
+
+	panicWhenDone bool
 }
 
 func (e *echo) Start(_ *turn.Turn, link Link) { e.link.Store(link) }
 func (*echo) Room(turn.Side) int              { return 1 << 20 }
-func (e *echo) Done()                         { close(e.done) }
+
+func (e *echo) Done() {
+	close(e.done)
+	if e.panicWhenDone {
+		panic("asked for")
+	}
+}
 
 func (e *echo) Receive(t *turn.Turn, from turn.Side, data []byte) {
 	switch string(data) {
 	case "panic":
 		t.Out[from] = append(t.Out[from], "half a packet"...)
 		panic("asked for")
+	case "panic when done":
+		e.panicWhenDone = true
+		t.End[from] = turn.Close
 	case "later":
 		e.deadline = t.Now + 20*time.Millisecond
 	case "flood":
@@ -109,6 +121,23 @@ func TestAPanicClosesOnlyItsOwnConnection(t *testing.T) {
 		if e.link.Load().(Link).Post(func(*turn.Turn) {}) {
 			t.Error("it still takes events")
 		}
+		for _, conn := range neighbours {
+			exchange(t, conn, "hello", "hello")
+		}
+	})
+}
+
+func TestAPanicInDoneSendsNothingToAnotherConnection(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, connect func() (*net.TCPConn, *echo)) {
+		var neighbours []net.Conn
+		for range runtime.GOMAXPROCS(0) { // one on every loop
+			conn, _ := connect()
+			neighbours = append(neighbours, conn)
+		}
+		victim, e := connect()
+		_, _ = io.WriteString(victim, "panic when done")
+		_ = victim.Close()
+		<-e.done
 		for _, conn := range neighbours {
 			exchange(t, conn, "hello", "hello")
 		}
