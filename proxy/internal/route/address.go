@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	dialTime     = 5 * time.Second
+	dialTime = 5 * time.Second
+	// The pauses between health checks of a broker that is up, and of one that is down.
 	healthyPause = 3 * time.Second
 	downPause    = time.Second
 )
@@ -26,11 +27,11 @@ const (
 type Address struct {
 	pool *Pool
 	name string
-	*knowledge
+	*addressState
 }
 
-// knowledge is what has been found out about an address. It outlasts reloads.
-type knowledge struct {
+// addressState is what has been found out about an address. It outlasts reloads.
+type addressState struct {
 	down      atomic.Bool
 	failures  atomic.Int64
 	detected  atomic.Uint32             // a codec.Version, or zero
@@ -46,7 +47,7 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (net.C
 	defer cancel()
 	conn, err := a.connect(ctx)
 	if err == nil {
-		conn, err = a.introduce(limited, conn, source, local)
+		conn, err = a.handshake(limited, conn, source, local)
 	}
 	if err != nil && ctx.Err() == nil {
 		a.failures.Add(1)
@@ -56,20 +57,37 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (net.C
 
 // connect makes a bare TCP connection, and notes what that says of the broker's health.
 func (a *Address) connect(ctx context.Context) (net.Conn, error) {
-	conn, err := (&net.Dialer{Timeout: dialTime}).DialContext(ctx, "tcp", a.name)
-	switch ours := errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.EADDRNOTAVAIL); {
-	case ours, ctx.Err() != nil, a.down.Swap(err != nil) == (err != nil):
-	case err != nil:
-		a.recheckAt.Store(new(time.Time)) // it may come back upgraded
-		a.pool.log.Warn("broker is down", "address", a.name, "error", err.Error())
-	default:
-		a.pool.log.Info("broker is up", "address", a.name)
+	dialer := net.Dialer{Timeout: dialTime}
+	conn, err := dialer.DialContext(ctx, "tcp", a.name)
+	if ctx.Err() == nil && !isLocalShortage(err) {
+		a.noteHealth(err)
 	}
 	return conn, err
 }
 
-// introduce sends the PROXY header and starts TLS, as configured. If that fails it closes conn.
-func (a *Address) introduce(ctx context.Context, conn net.Conn, source, local netip.AddrPort) (_ net.Conn, err error) {
+// isLocalShortage reports whether a dial failed for lack of descriptors or ports, which says nothing of the broker.
+func isLocalShortage(err error) bool {
+	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.EADDRNOTAVAIL)
+}
+
+// noteHealth records the outcome of a dial, and logs a change.
+func (a *Address) noteHealth(dialErr error) {
+	down := dialErr != nil
+	wasDown := a.down.Swap(down)
+	if down == wasDown {
+		return
+	}
+	if down {
+		a.recheckAt.Store(new(time.Time)) // it may come back upgraded, so the next client tries MQTT 5
+		a.pool.log.Warn("broker is down", "address", a.name, "error", dialErr.Error())
+	} else {
+		a.pool.log.Info("broker is up", "address", a.name)
+	}
+}
+
+// handshake sends the PROXY header and starts TLS, as configured. If that fails it closes conn.
+func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local netip.AddrPort) (net.Conn, error) {
+	var err error
 	if a.pool.cfg.SendProxyProtocol {
 		err = transport.WriteProxyHeader(conn, source, local)
 	}
@@ -80,7 +98,8 @@ func (a *Address) introduce(ctx context.Context, conn net.Conn, source, local ne
 			settings.ServerName, _, _ = net.SplitHostPort(a.name)
 		}
 		secure := tls.Client(conn, settings)
-		stream, err = secure, secure.HandshakeContext(ctx)
+		err = secure.HandshakeContext(ctx)
+		stream = secure
 	}
 	if err != nil {
 		_ = conn.Close()
@@ -89,10 +108,12 @@ func (a *Address) introduce(ctx context.Context, conn net.Conn, source, local ne
 	return stream, nil
 }
 
-func (a *Address) watch(ctx context.Context) {
+// checkHealth dials the broker at intervals until ctx ends.
+func (a *Address) checkHealth(ctx context.Context) {
 	for {
 		pause := downPause
-		if conn, err := a.connect(ctx); err == nil {
+		conn, err := a.connect(ctx)
+		if err == nil {
 			_ = conn.Close()
 			pause = healthyPause
 		}

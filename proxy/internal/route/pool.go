@@ -29,20 +29,23 @@ type Pool struct {
 	addresses []*Address
 }
 
-// New reads an upstream's certificates. What before, which may be nil, knows of an address carries over.
+// New reads an upstream's certificates. An address that is also in before, the pool that this one replaces,
+// keeps its health and its detected version. before may be nil.
 func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err error) {
 	p = &Pool{cfg: cfg, log: log.With("upstream", cfg.Name)}
 	if t := cfg.TLS; t != nil {
-		if p.tls, err = certs.Config(t.CertFile, t.KeyFile, t.CAFile); err != nil {
+		p.tls, err = certs.Config(t.CertFile, t.KeyFile, t.CAFile)
+		if err != nil {
 			return nil, err
 		}
-		p.tls.ServerName, p.tls.InsecureSkipVerify = t.ServerName, t.InsecureSkipVerify
+		p.tls.ServerName = t.ServerName
+		p.tls.InsecureSkipVerify = t.InsecureSkipVerify
 	}
 	for _, name := range cfg.Addresses {
-		a := &Address{pool: p, name: name, knowledge: new(knowledge)}
+		a := &Address{pool: p, name: name, addressState: new(addressState)}
 		if before != nil {
 			if i := slices.Index(before.cfg.Addresses, name); i >= 0 {
-				a.knowledge = before.addresses[i].knowledge
+				a.addressState = before.addresses[i].addressState
 			}
 		}
 		p.addresses = append(p.addresses, a)
@@ -54,12 +57,12 @@ func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err erro
 func (p *Pool) Run(ctx context.Context) {
 	var checks sync.WaitGroup
 	for _, a := range p.addresses {
-		checks.Go(func() { a.watch(ctx) })
+		checks.Go(func() { a.checkHealth(ctx) })
 	}
 	checks.Wait()
 }
 
-// Dial connects a client to the first address that answers, in its own order of preference.
+// Dial connects a client to the first address that answers, in that client's order of preference.
 func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.AddrPort) (net.Conn, *Address, error) {
 	var failures []string
 	for _, a := range p.order(clientID) {
@@ -72,8 +75,9 @@ func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.Ad
 	return nil, nil, errors.New(strings.Join(failures, "; "))
 }
 
-// order puts the healthy addresses first. Rendezvous hashing moves only the clients of an address that goes.
-// The hash is the same in every replica and release, as a client that moves leaves its session behind.
+// order ranks the addresses for a client, the healthy ones first. With rendezvous hashing, losing an address moves
+// only its own clients. The hash must be the same in every replica and release, because a client that moves
+// leaves its session behind.
 func (p *Pool) order(clientID string) []*Address {
 	if len(p.addresses) == 1 {
 		return p.addresses

@@ -28,17 +28,34 @@ func (a *Address) Newest() codec.Version {
 	case config.Protocol5:
 		return codec.V5
 	}
-	v, due, next := codec.Version(a.detected.Load()), a.recheckAt.Load(), time.Now().Add(recheckPause)
-	if v == 0 || v == codec.V5 || !time.Now().Before(*due) && a.recheckAt.CompareAndSwap(due, &next) {
+	detected := codec.Version(a.detected.Load())
+	if detected == 0 || detected == codec.V5 {
 		return codec.V5
 	}
-	return v
+	recheck := a.claimRecheck()
+	if recheck {
+		return codec.V5
+	}
+	return detected
+}
+
+// claimRecheck reports whether it is time to try MQTT 5 again, and if so sets the next time.
+// Of several callers at once, only one gets true.
+func (a *Address) claimRecheck() bool {
+	due := a.recheckAt.Load()
+	now := time.Now()
+	if now.Before(*due) {
+		return false
+	}
+	next := now.Add(recheckPause)
+	return a.recheckAt.CompareAndSwap(due, &next)
 }
 
 // Learn records the version in which the broker has answered.
 func (a *Address) Learn(v codec.Version) {
 	a.recheckAt.Store(new(time.Now().Add(recheckPause)))
-	if a.detected.Swap(uint32(v)) != uint32(v) {
+	previous := codec.Version(a.detected.Swap(uint32(v)))
+	if previous != v {
 		a.pool.log.Info("detected the broker's protocol", "address", a.name, "protocol", v.String())
 	}
 }
@@ -50,10 +67,10 @@ func (a *Address) protocol() string {
 	return string(a.pool.cfg.Protocol)
 }
 
-// SpeaksV5 sends a bare MQTT 5 CONNECT of sluice's own. Callers at the same time share one.
+// SpeaksV5 probes the broker with a minimal MQTT 5 CONNECT of sluice's own. Concurrent callers share one probe.
 func (a *Address) SpeaksV5(ctx context.Context) (bool, error) {
-	modern, err, _ := a.probes.Do("", func() (any, error) { return a.probe(context.WithoutCancel(ctx)) })
-	return modern.(bool), err
+	isV5, err, _ := a.probes.Do("", func() (any, error) { return a.probe(context.WithoutCancel(ctx)) })
+	return isV5.(bool), err
 }
 
 func (a *Address) probe(ctx context.Context) (bool, error) {
@@ -63,32 +80,40 @@ func (a *Address) probe(ctx context.Context) (bool, error) {
 	}
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(probeTime))
-	hello := codec.Connect{Version: codec.V5, CleanStart: true, KeepAlive: 10, ClientID: []byte("sluiceprobe" + rand.Text()[:12])}
-	if _, err := conn.Write(hello.Append(nil)); err != nil {
+	connect := codec.Connect{Version: codec.V5, CleanStart: true, KeepAlive: 10, ClientID: []byte("sluiceprobe" + rand.Text()[:12])}
+	if _, err := conn.Write(connect.Append(nil)); err != nil {
 		return false, err
 	}
-	verdict, modern := readConnack(conn)
-	if modern {
-		if a.Learn(codec.V5); verdict.Code == 0 {
-			_, _ = conn.Write((&codec.Notice{Type: codec.DISCONNECT}).Append(nil, codec.V5))
-		}
+	connack, isV5 := readConnack(conn)
+	if !isV5 {
+		return false, nil
 	}
-	return modern, nil
+	a.Learn(codec.V5)
+	if connack.Code == 0 {
+		disconnect := codec.Notice{Type: codec.DISCONNECT}
+		_, _ = conn.Write(disconnect.Append(nil, codec.V5))
+	}
+	return true, nil
 }
 
-// readConnack reports whether what comes is an MQTT 5 CONNACK.
-func readConnack(r io.Reader) (verdict codec.Connack, ok bool) {
+// readConnack reads one packet, and reports whether it is an MQTT 5 CONNACK.
+func readConnack(r io.Reader) (connack codec.Connack, isV5 bool) {
 	buffer := make([]byte, maxProbeRead)
 	for n := 0; n < len(buffer); {
-		more, err := r.Read(buffer[n:])
+		more, readErr := r.Read(buffer[n:])
 		n += more
-		if h, short := codec.ReadHeader(buffer[:n]); short == nil && h.Size() <= n {
-			ok = h.Type == codec.CONNACK && verdict.Decode(codec.V5, buffer[h.Len:h.Size()]) == nil
-			return verdict, ok && (verdict.Code == 0 || verdict.Code >= 0x80)
+		h, headerErr := codec.ReadHeader(buffer[:n])
+		if headerErr == nil && h.Size() <= n {
+			if h.Type != codec.CONNACK {
+				return connack, false
+			}
+			err := connack.Decode(codec.V5, buffer[h.Len:h.Size()])
+			hasV5Code := connack.Code == 0 || connack.Code >= 0x80 // a 3.x broker refuses with 1 to 5
+			return connack, err == nil && hasV5Code
 		}
-		if err != nil {
+		if readErr != nil {
 			break
 		}
 	}
-	return verdict, false
+	return connack, false
 }

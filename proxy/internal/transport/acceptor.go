@@ -8,6 +8,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
@@ -27,7 +28,7 @@ type Client struct {
 	Conn          net.Conn
 	Early         []byte // read from Conn already
 	Source, Local netip.AddrPort
-	// CertNames are the common name, first, and the SANs of a verified certificate, and CertSum is its hash.
+	// CertNames are a verified certificate's common name and then its SANs. CertSum is its hash.
 	CertNames []string
 	CertSum   [sha256.Size]byte
 }
@@ -39,12 +40,15 @@ type Acceptor struct {
 }
 
 // NewAcceptor reads a listener's certificates.
-func NewAcceptor(cfg config.Listener) (a *Acceptor, err error) {
-	a = &Acceptor{cfg: cfg}
-	if t := cfg.TLS; t != nil {
-		if a.tls, err = certs.Config(t.CertFile, t.KeyFile, t.ClientCAFile); err == nil && t.ClientCAFile != "" {
-			a.tls.ClientAuth = tls.RequireAndVerifyClientCert
-		}
+func NewAcceptor(cfg config.Listener) (*Acceptor, error) {
+	a := &Acceptor{cfg: cfg}
+	if cfg.TLS == nil {
+		return a, nil
+	}
+	var err error
+	a.tls, err = certs.Config(cfg.TLS.CertFile, cfg.TLS.KeyFile, cfg.TLS.ClientCAFile)
+	if err == nil && cfg.TLS.ClientCAFile != "" {
+		a.tls.ClientAuth = tls.RequireAndVerifyClientCert
 	}
 	return a, err
 }
@@ -60,8 +64,11 @@ func (a *Acceptor) Open(ctx context.Context, raw net.Conn) (c Client, err error)
 	if a.Plain() {
 		return c, nil
 	}
-	interrupt := context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })
-	if err = a.handshake(&c); !interrupt() && (err == nil || errors.Is(err, os.ErrDeadlineExceeded)) {
+	stopWatching := context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })
+	err = a.handshake(&c)
+	interrupted := !stopWatching()
+	// A handshake that ended just as ctx did counts as late too, because its socket has the expired deadline.
+	if interrupted && (err == nil || errors.Is(err, os.ErrDeadlineExceeded)) {
 		err = errors.New("no whole handshake within connect_timeout")
 	}
 	if err != nil {
@@ -86,7 +93,7 @@ func (a *Acceptor) handshake(c *Client) error {
 	}
 	c.Conn = &replay{c.Conn, early}
 	if a.tls != nil {
-		if err := a.secure(c, early[0]); err != nil {
+		if err := a.handshakeTLS(c, early[0]); err != nil {
 			return err
 		}
 	}
@@ -96,6 +103,7 @@ func (a *Acceptor) handshake(c *Client) error {
 	return nil
 }
 
+// awaitByte waits until a byte can be read. It returns ErrProbe if the peer closes first.
 func awaitByte(in *bufio.Reader) error {
 	_, err := in.Peek(1)
 	if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -104,7 +112,7 @@ func awaitByte(in *bufio.Reader) error {
 	return err
 }
 
-func (a *Acceptor) secure(c *Client, first byte) error {
+func (a *Acceptor) handshakeTLS(c *Client, first byte) error {
 	if first == mqttConnect {
 		return errors.New("it looks like plain MQTT, and this listener speaks TLS")
 	}
@@ -114,17 +122,23 @@ func (a *Acceptor) secure(c *Client, first byte) error {
 	}
 	c.Conn = conn
 	if chain := conn.ConnectionState().PeerCertificates; len(chain) > 0 {
-		cert := chain[0]
-		c.CertSum = sha256.Sum256(cert.Raw)
-		c.CertNames = append(append([]string{cert.Subject.CommonName}, cert.DNSNames...), cert.EmailAddresses...)
-		for _, uri := range cert.URIs {
-			c.CertNames = append(c.CertNames, uri.String())
-		}
-		for _, ip := range cert.IPAddresses {
-			c.CertNames = append(c.CertNames, ip.String())
-		}
+		c.CertSum = sha256.Sum256(chain[0].Raw)
+		c.CertNames = certNames(chain[0])
 	}
 	return nil
+}
+
+func certNames(cert *x509.Certificate) []string {
+	names := []string{cert.Subject.CommonName}
+	names = append(names, cert.DNSNames...)
+	names = append(names, cert.EmailAddresses...)
+	for _, uri := range cert.URIs {
+		names = append(names, uri.String())
+	}
+	for _, ip := range cert.IPAddresses {
+		names = append(names, ip.String())
+	}
+	return names
 }
 
 // mqttConnect is the first byte of a client that expects no handshake.
@@ -138,7 +152,7 @@ func addrPort(a net.Addr) netip.AddrPort {
 	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), uint16(tcp.Port))
 }
 
-// replay is a connection whose first bytes were read too soon.
+// replay is a connection that first returns the bytes which were read ahead while looking for a PROXY header.
 type replay struct {
 	net.Conn
 	early []byte

@@ -39,22 +39,26 @@ func upgrade(c *Client, cfg *config.WebSocket) error {
 	}
 	upgrader := websocket.Upgrader{
 		ReadBufferSize: 1024, WriteBufferSize: 4096, Subprotocols: []string{"mqtt", "mqttv3.1"},
-		CheckOrigin: func(r *http.Request) bool { return allowed(cfg.Origins, r.Header.Get("Origin")) },
+		CheckOrigin: func(r *http.Request) bool { return originAllowed(cfg.Origins, r.Header.Get("Origin")) },
 	}
 	ws, err := upgrader.Upgrade(w, request, nil)
 	if err != nil {
 		return err
 	}
-	ws.SetCloseHandler(func(int, string) error { return nil }) // what is still owed to the client goes first
+	// The default handler answers a closing frame at once. CloseWrite does that, after the remaining output.
+	ws.SetCloseHandler(func(int, string) error { return nil })
 	c.Conn = &frames{Conn: c.Conn, ws: ws}
 	return nil
 }
 
-// allowed reports whether a page may connect. A client that is no browser names no origin.
-func allowed(patterns []string, origin string) bool {
+// originAllowed reports whether a web page may connect. Only browsers send an origin, so a client without one may.
+func originAllowed(patterns []string, origin string) bool {
+	if origin == "" || len(patterns) == 0 {
+		return true
+	}
 	origin = strings.ToLower(origin)
 	_, host, _ := strings.Cut(origin, "://")
-	return origin == "" || len(patterns) == 0 || slices.ContainsFunc(patterns, func(pattern string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool {
 		whole, _ := path.Match(pattern, origin)
 		byHost, _ := path.Match(pattern, host)
 		return whole || byHost
@@ -83,7 +87,7 @@ func (r *response) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return r.conn, bufio.NewReadWriter(r.in, bufio.NewWriterSize(r.conn, 16)), nil
 }
 
-// frames is the bytes of a WebSocket's binary messages, whose bounds mean nothing to MQTT [MQTT-6.0.0-2].
+// frames presents a WebSocket's binary messages as one stream of bytes, since a packet may span messages [MQTT-6.0.0-2].
 type frames struct {
 	net.Conn
 	ws      *websocket.Conn
@@ -93,18 +97,30 @@ type frames struct {
 func (f *frames) Read(b []byte) (n int, err error) {
 	for n == 0 && err == nil {
 		if f.message == nil {
-			var kind int
-			if kind, f.message, err = f.ws.NextReader(); err == nil && kind != websocket.BinaryMessage {
-				err = errors.New("a WebSocket text frame") // [MQTT-6.0.0-1]
-			}
-		} else if n, err = f.message.Read(b); errors.Is(err, io.EOF) {
-			f.message, err = nil, nil
+			err = f.nextMessage()
+			continue
+		}
+		n, err = f.message.Read(b)
+		if errors.Is(err, io.EOF) { // of this message only
+			f.message = nil
+			err = nil
 		}
 	}
-	if closed := new(websocket.CloseError); errors.As(err, &closed) { // its text is the client's
+	// A closing frame is an orderly end. Its error quotes the client, so it is not passed on.
+	var closed *websocket.CloseError
+	if errors.As(err, &closed) {
 		err = io.EOF
 	}
 	return n, err
+}
+
+func (f *frames) nextMessage() error {
+	kind, message, err := f.ws.NextReader()
+	f.message = message
+	if err == nil && kind != websocket.BinaryMessage {
+		return errors.New("a WebSocket text frame") // [MQTT-6.0.0-1]
+	}
+	return err
 }
 
 func (f *frames) Write(b []byte) (int, error) {
