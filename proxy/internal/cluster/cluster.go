@@ -39,8 +39,9 @@ type Cluster struct {
 	replica string
 	shield  *shield.Shield
 	log     hclog.Logger
-	leased  bool // ever
-	refused bool // the last failure that was logged was Redis's own answer
+
+	hasLeased   bool // a call of the script has succeeded
+	lastRefused bool // the last failure that was logged was an error reply from Redis
 
 	mu     sync.Mutex
 	status stats.Cluster
@@ -60,15 +61,18 @@ func (c *Cluster) Join(ctx context.Context) { c.round(ctx, false) }
 func (c *Cluster) Run(ctx context.Context) {
 	regular := time.NewTicker(roundPause)
 	defer regular.Stop()
-	var rested <-chan time.Time
-	for urgent := c.shield.Urgent(); ; {
+	// After an urgent round, urgent is nil until pauseOver fires. That limits the load on Redis.
+	urgent := c.shield.Urgent()
+	var pauseOver <-chan time.Time
+	for {
 		select {
 		case <-regular.C:
 			c.round(ctx, false)
 		case <-urgent:
 			c.round(ctx, true)
-			urgent, rested = nil, time.After(urgentPause)
-		case <-rested:
+			urgent = nil
+			pauseOver = time.After(urgentPause)
+		case <-pauseOver:
 			urgent = c.shield.Urgent()
 		case <-ctx.Done():
 			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTime/2)
@@ -83,22 +87,27 @@ func (c *Cluster) round(ctx context.Context, onlyUrgent bool) {
 	c.shield.Lease(onlyUrgent, func(claims []shield.Claim) bool { return c.leaseAll(ctx, claims) })
 }
 
-// leaseAll reports whether shares can follow demand at present.
+// leaseAll leases the claims in batches, and reports whether Redis answered every call.
+// After a failure it does not call again, and the remaining claims keep their shares.
 func (c *Cluster) leaseAll(ctx context.Context, claims []shield.Claim) bool {
-	steady := true
+	if len(claims) == 0 {
+		return c.lease(ctx, nil) // this still renews the replica's membership
+	}
+	answered := true
 	for batch := range slices.Chunk(claims, batchSize) {
-		if steady = steady && c.lease(ctx, batch); !steady {
-			keep(batch)
+		if answered {
+			answered = c.lease(ctx, batch)
+		}
+		if !answered {
+			keepShares(batch)
 		}
 	}
-	if len(claims) == 0 {
-		return c.lease(ctx, nil)
-	}
-	return steady
+	return answered
 }
 
-// keep leaves shares as they are, but lets no window or cap stay shut for as long as Redis is away.
-func keep(claims []shield.Claim) {
+// keepShares leaves shares as they are, except that a window or a cap with a share of 0 gets 1.
+// It would otherwise let nothing through until Redis is back.
+func keepShares(claims []shield.Claim) {
 	for _, claim := range claims {
 		if claim.Whole && claim.Share == 0 {
 			claim.Grant(1, false)
@@ -106,9 +115,11 @@ func keep(claims []shield.Claim) {
 	}
 }
 
+// lease runs the script for one batch and grants the shares. It reports whether Redis answered.
+// The arguments and the answer are described in lease.lua.
 func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 	keys := []string{c.prefix + "replicas", c.prefix + "settling"}
-	args := []any{c.replica, leaseTime.Milliseconds(), settlingTime.Milliseconds(), c.leased}
+	args := []any{c.replica, leaseTime.Milliseconds(), settlingTime.Milliseconds(), c.hasLeased}
 	for _, claim := range claims {
 		keys = append(keys, c.prefix+"limit:"+claim.Key)
 		args = append(args, claim.Limit, claim.Demand, claim.Share, claim.InUse, claim.Whole, claim.Standby)
@@ -123,25 +134,51 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 		return false
 	}
 	c.noteSuccess(int(answer[0]))
-	if answer[1] != 0 {
-		keep(claims)
+	if settling := answer[1] != 0; settling {
+		keepShares(claims)
 		return true
 	}
 	for i, claim := range claims {
-		share, due := answer[2+2*i], answer[3+2*i]
-		givenUp := share < claim.Share-claim.Limit/20 || share < claim.Share && !claim.Standby // others wait for word of it
-		needy := share < claim.Demand && (share == 0 && claim.Standby || share < due && !claim.Standby)
-		claim.Grant(share, givenUp || needy)
+		share := answer[2+2*i]
+		due := answer[3+2*i]
+		again := othersAwaitRelease(claim, share) || awaitsMore(claim, share, due)
+		claim.Grant(share, again)
 	}
 	return true
 }
 
+// othersAwaitRelease reports whether a share has shrunk by enough to tell Redis soon. Other replicas get what this
+// one gives up only after its next call. The shares of rates and windows move a little in most rounds,
+// so for those only a drop of more than a twentieth of the limit counts.
+func othersAwaitRelease(claim shield.Claim, share float64) bool {
+	if claim.Standby {
+		return share < claim.Share-claim.Limit/20
+	}
+	return share < claim.Share
+}
+
+// awaitsMore reports whether a share is too small to wait for the next regular round. A rate or a window
+// is urgent if it has nothing, and a connection cap if it has less than is due to it.
+func awaitsMore(claim shield.Claim, share, due float64) bool {
+	if share >= claim.Demand {
+		return false
+	}
+	if claim.Standby {
+		return share == 0
+	}
+	return share < due
+}
+
+// noteFailure logs the first failure of an outage, and any change between no reply and an error reply.
+// Otherwise an outage would hide a wrong password that follows it.
 func (c *Cluster) noteFailure(err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	var refusal redis.Error // such as a wrong password, which an earlier outage must not hide
-	if refused := errors.As(err, &refusal); c.status.Reachable || c.status.Errors == 0 || refused != c.refused {
-		c.refused = refused
+	var reply redis.Error
+	refused := errors.As(err, &reply)
+	outageBegins := c.status.Reachable || c.status.Errors == 0
+	if outageBegins || refused != c.lastRefused {
+		c.lastRefused = refused
 		c.log.Warn("Redis is unreachable: keeping the present shares", "error", err.Error())
 	}
 	c.status.Reachable = false
@@ -154,7 +191,9 @@ func (c *Cluster) noteSuccess(replicas int) {
 	if !c.status.Reachable {
 		c.log.Info("leasing shares from Redis", "replica", c.replica, "replicas", replicas)
 	}
-	c.leased, c.status.Reachable, c.status.Replicas = true, true, replicas
+	c.hasLeased = true
+	c.status.Reachable = true
+	c.status.Replicas = replicas
 }
 
 // Status reports the fleet as this replica last saw it.

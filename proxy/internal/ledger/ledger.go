@@ -1,5 +1,5 @@
 // Package ledger remembers when MQTT 5 sessions on a 3.x broker end, and their subscription options.
-// It decides nothing: a session of which there is no record is kept.
+// It only stores records. Losing one is safe, because a session without a record is kept.
 package ledger
 
 import (
@@ -14,7 +14,7 @@ type Record struct {
 	End           time.Time // zero while it is connected, or never ends
 	Interval      uint32    // seconds
 	Subscriptions []bridge.Subscription
-	Timed         bool // it may yet get an end; not stored in Redis
+	Timed         bool // an Update may set End later; this is not stored in Redis
 }
 
 // blank reports whether the record says no more than its absence would.
@@ -31,7 +31,8 @@ func (r *Record) size() int {
 // Ledger is a table of records. Only Load may wait.
 type Ledger interface {
 	Load(ctx context.Context, upstream, clientID string) (Record, bool)
-	// Open writes the record of a connection that the broker has just accepted. The ticket is never zero.
+	// Open writes the record of a connection that the broker has just accepted. The ticket, which is never zero,
+	// is higher for a later connection.
 	Open(upstream, clientID string, r Record) (ticket uint64)
 	// Update writes it again, unless a newer connection has opened it since.
 	Update(upstream, clientID string, ticket uint64, r Record)

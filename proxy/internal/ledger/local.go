@@ -13,7 +13,7 @@ const (
 	maxBytes   = 64 << 20
 )
 
-// key is of one size whatever the client calls itself.
+// key holds a hash of the client identifier, so that a long identifier takes no more memory.
 type key struct {
 	upstream string
 	client   [sha256.Size]byte
@@ -23,8 +23,8 @@ func keyOf(upstream, clientID string) key { return key{upstream, sha256.Sum256([
 
 type entry struct {
 	Record
-	ticket uint64
-	serial uint64 // of the write
+	ticket uint64 // of the connection that wrote it
+	serial uint64 // tells this write from a later one with the same ticket
 }
 
 // table is bounded in records and in bytes, and forgets what was written longest ago.
@@ -40,16 +40,17 @@ func newTable() *table {
 	return t
 }
 
-// put writes an entry unless that of a newer connection stands.
+// put writes an entry unless a newer connection has written one.
 func (t *table) put(k key, ticket uint64, r Record) {
 	if old, ok := t.Peek(k); ok && old.ticket > ticket {
 		return
 	}
 	t.writes++
 	e := entry{r, ticket, t.writes}
-	t.Remove(k)
+	t.Remove(k) // unlike Add, this takes the old entry off bytes
 	t.Add(k, e)
-	for t.bytes += e.size(); t.bytes > maxBytes; {
+	t.bytes += e.size()
+	for t.bytes > maxBytes {
 		t.RemoveOldest()
 	}
 }
@@ -72,7 +73,8 @@ func (l *Local) Load(_ context.Context, upstream, clientID string) (Record, bool
 	return e.Record, ok
 }
 
-// Open implements Ledger. Clients with nothing to remember do not crowd out the others.
+// Open implements Ledger. It adds a record only for a session that may get an end, so that other clients
+// do not push those records out of the table.
 func (l *Local) Open(upstream, clientID string, r Record) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -83,11 +85,14 @@ func (l *Local) Open(upstream, clientID string, r Record) uint64 {
 	return l.tickets
 }
 
-// Update implements Ledger. Without a record there is no telling whether the connection is the newest, so it sets no end.
+// Update implements Ledger. If the table has no record, it has no ticket to show that this connection
+// is the newest. An end could then wipe a newer session, so only a record without one is added.
 func (l *Local) Update(upstream, clientID string, ticket uint64, r Record) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if k := keyOf(upstream, clientID); l.table.Contains(k) || r.End.IsZero() && !r.blank() {
+	k := keyOf(upstream, clientID)
+	onlySubscriptions := r.End.IsZero() && len(r.Subscriptions) > 0
+	if l.table.Contains(k) || onlySubscriptions {
 		l.table.put(k, ticket, r)
 	}
 }

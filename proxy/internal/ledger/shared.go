@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,12 +24,12 @@ const (
 	// A record outlives its session, as it alone says that the broker's copy is to be wiped.
 	keptAfterEnd = 30 * 24 * time.Hour
 	keptAtMost   = 365 * 24 * time.Hour
-	// A blank record only fences off the late write of an earlier connection.
+	// A blank record is kept only so that its ticket blocks a late write by an earlier connection.
 	keptIfBlank = time.Hour
 )
 
-// write stores a record unless a connection that was accepted later has stored its own.
-const write = `
+// writeScript stores a record unless a connection that was accepted later has stored its own.
+const writeScript = `
 if tonumber(redis.call('HGET', KEYS[1], 'ticket') or 0) <= tonumber(ARGV[1]) then
   redis.call('HSET', KEYS[1], 'ticket', ARGV[1], 'record', ARGV[2])
   redis.call('PEXPIRE', KEYS[1], ARGV[3])
@@ -42,7 +43,7 @@ type stored struct {
 	Subscriptions []bridge.Subscription `json:"subscriptions,omitempty"`
 }
 
-// Shared is a Ledger in Redis. Writes queue up, and wait out an outage.
+// Shared is a Ledger in Redis. Writes are queued, and stay queued while Redis is unreachable.
 // A ticket is the moment of acceptance on Redis's clock, which orders connections across replicas.
 type Shared struct {
 	redis  redis.Cmdable
@@ -64,7 +65,7 @@ func (s *Shared) name(k key) string {
 	return fmt.Sprintf("%s:v1:session:%s:%x", s.prefix, k.upstream, k.client)
 }
 
-// Load implements Ledger.
+// Load implements Ledger. Of the record in Redis and one that is queued here, it returns the newer connection's.
 func (s *Shared) Load(ctx context.Context, upstream, clientID string) (Record, bool) {
 	ctx, cancel := context.WithTimeout(ctx, loadTime)
 	defer cancel()
@@ -77,13 +78,16 @@ func (s *Shared) Load(ctx context.Context, upstream, clientID string) (Record, b
 		Ticket uint64 `redis:"ticket"`
 		Record []byte `redis:"record"`
 	}
-	if s.redis.HGetAll(ctx, s.name(k)).Scan(&fields) != nil {
+	if err := s.redis.HGetAll(ctx, s.name(k)).Scan(&fields); err != nil {
 		own.End = time.Time{} // another replica may have resumed it since
 		return own.Record, known
 	}
+	if own.ticket >= fields.Ticket {
+		return own.Record, known
+	}
 	var st stored
-	if own.ticket >= fields.Ticket || json.Unmarshal(fields.Record, &st) != nil {
-		return own.Record, known && own.ticket >= fields.Ticket
+	if err := json.Unmarshal(fields.Record, &st); err != nil {
+		return own.Record, false
 	}
 	r := Record{Interval: st.Interval, Subscriptions: st.Subscriptions}
 	if st.End != 0 {
@@ -120,7 +124,8 @@ func (s *Shared) Run(ctx context.Context) {
 	clock := time.NewTimer(0)
 	defer clock.Stop()
 	var retry <-chan time.Time
-	for dirty := s.dirty; ctx.Err() == nil; {
+	dirty := s.dirty
+	for ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
 		case <-clock.C:
@@ -129,18 +134,24 @@ func (s *Shared) Run(ctx context.Context) {
 		case <-dirty:
 		case <-retry:
 		}
-		if dirty, retry = s.dirty, nil; s.flush(context.WithoutCancel(ctx)) != nil {
-			dirty, retry = nil, time.After(retryPause)
+		if err := s.flush(context.WithoutCancel(ctx)); err != nil {
+			dirty = nil // new records wait for the retry too
+			retry = time.After(retryPause)
+		} else {
+			dirty = s.dirty
+			retry = nil
 		}
 	}
 }
 
+// readClock measures the skew, on the assumption that Redis reads its clock halfway through the call.
 func (s *Shared) readClock(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, loadTime)
 	defer cancel()
 	for range 2 { // the first may include a dial
 		began := time.Now()
-		if theirs, err := s.redis.Time(ctx).Result(); err == nil {
+		theirs, err := s.redis.Time(ctx).Result()
+		if err == nil {
 			s.skew.Store(int64(theirs.Sub(began) - time.Since(began)/2))
 		}
 	}
@@ -150,8 +161,8 @@ func (s *Shared) flush(ctx context.Context) error {
 	s.mu.Lock()
 	keys := s.unwritten.Keys()
 	s.mu.Unlock()
-	for ; len(keys) > 0; keys = keys[min(batchSize, len(keys)):] {
-		if err := s.writeBatch(ctx, keys[:min(batchSize, len(keys))]); err != nil {
+	for batch := range slices.Chunk(keys, batchSize) {
+		if err := s.writeBatch(ctx, batch); err != nil {
 			return err
 		}
 	}
@@ -162,7 +173,7 @@ func (s *Shared) flush(ctx context.Context) error {
 func (s *Shared) writeBatch(ctx context.Context, keys []key) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTime)
 	defer cancel()
-	batch, pipe := map[key]entry{}, s.redis.Pipeline()
+	batch := map[key]entry{}
 	s.mu.Lock()
 	for _, k := range keys {
 		if e, ok := s.unwritten.Peek(k); ok {
@@ -170,16 +181,18 @@ func (s *Shared) writeBatch(ctx context.Context, keys []key) error {
 		}
 	}
 	s.mu.Unlock()
+	pipe := s.redis.Pipeline()
 	for k, e := range batch {
-		st, kept := stored{Interval: e.Interval, Subscriptions: e.Subscriptions}, keptIfBlank
+		st := stored{Interval: e.Interval, Subscriptions: e.Subscriptions}
 		if !e.End.IsZero() {
 			st.End = s.onRedisClock(e.End).UnixMilli()
 		}
+		kept := keptIfBlank
 		if !e.blank() {
 			kept = min(time.Duration(e.Interval)*time.Second+keptAfterEnd, keptAtMost)
 		}
 		text, _ := json.Marshal(st) // numbers and strings cannot fail
-		pipe.Eval(ctx, write, []string{s.name(k)}, e.ticket, text, kept.Milliseconds())
+		pipe.Eval(ctx, writeScript, []string{s.name(k)}, e.ticket, text, kept.Milliseconds())
 	}
 	if _, err := pipe.Exec(ctx); err != nil {
 		return err
