@@ -31,7 +31,10 @@ func (a *InboundAliases) Resolve(alias uint16, topic []byte) ([]byte, bool) {
 
 // Size is about how many bytes the table takes.
 func (a *InboundAliases) Size() (n int) {
-	for i := 0; a.topics != nil && i < MaxAliases; i++ {
+	if a.topics == nil {
+		return 0
+	}
+	for i := range a.topics {
 		n += cap(a.topics[i]) + aliasOverhead
 	}
 	return n
@@ -46,7 +49,8 @@ type OutboundAliases struct {
 
 // Assign returns a topic's alias, or 0 if it gets none, and whether the client knows it already.
 func (a *OutboundAliases) Assign(topic []byte, clientsMaximum uint16) (alias uint16, known bool) {
-	if alias, known = a.byTopic[string(topic)]; known {
+	alias, known = a.byTopic[string(topic)]
+	if known {
 		return alias, true
 	}
 	if len(a.byTopic) >= int(min(clientsMaximum, maxOutboundAliases)) || len(topic) > maxAliasedTopic {

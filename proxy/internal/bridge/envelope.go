@@ -19,6 +19,7 @@ const (
 	flagRetain = 0x01
 	flagExpiry = 0x02
 	flagSender = 0x04
+	knownFlags = flagRetain | flagExpiry | flagSender
 )
 
 // Envelope is what travels before a payload, through a broker that cannot carry it otherwise.
@@ -39,20 +40,23 @@ func SenderID(clientID string) uint64 {
 
 // Append encodes the envelope. The payload follows it.
 func (e *Envelope) Append(dst []byte) []byte {
-	dst = append(append(dst, magic...), version, 0)
+	dst = append(dst, magic...)
+	dst = append(dst, version, 0)
 	flags := len(dst) - 1
 	if e.Retain {
 		dst[flags] |= flagRetain
 	}
 	if e.HasExpiry {
 		dst[flags] |= flagExpiry
-		dst = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(dst, e.Expiry), uint64(e.Sent))
+		dst = binary.BigEndian.AppendUint32(dst, e.Expiry)
+		dst = binary.BigEndian.AppendUint64(dst, uint64(e.Sent))
 	}
 	if e.Sender != 0 {
 		dst[flags] |= flagSender
 		dst = binary.BigEndian.AppendUint64(dst, e.Sender)
 	}
-	return append(binary.BigEndian.AppendUint32(dst, uint32(len(e.Properties))), e.Properties...)
+	dst = binary.BigEndian.AppendUint32(dst, uint32(len(e.Properties)))
+	return append(dst, e.Properties...)
 }
 
 // LooksWrapped reports whether a reader, of any version, might take a payload for an envelope.
@@ -63,35 +67,53 @@ func Open(stored []byte) (e Envelope, payload []byte, ok bool) {
 	if !LooksWrapped(stored) {
 		return Envelope{}, nil, false
 	}
-	rest, short := stored[len(magic):], false
-	number := func(size int) (n uint64) {
-		if short = short || len(rest) < size; short {
-			return 0
-		}
-		for _, b := range rest[:size] {
-			n = n<<8 | uint64(b)
-		}
-		rest = rest[size:]
-		return n
-	}
-	v, flags := number(1), number(1)
-	if e.Retain, e.HasExpiry = flags&flagRetain != 0, flags&flagExpiry != 0; e.HasExpiry {
-		e.Expiry, e.Sent = uint32(number(4)), int64(number(8))
-	}
-	if flags&flagSender != 0 {
-		e.Sender = number(8)
-	}
-	size := number(4)
-	if short || v != version || flags > flagRetain|flagExpiry|flagSender || e.Sent < 0 || size > uint64(len(rest)) ||
-		!carriable(rest[:size]) {
+	r := fieldReader{rest: stored[len(magic):]}
+	storedVersion := r.number(1)
+	flags := r.number(1)
+	if storedVersion != version || flags&^knownFlags != 0 {
 		return Envelope{}, nil, false
 	}
-	e.Properties = rest[:size:size]
-	return e, rest[size:], true
+	e.Retain = flags&flagRetain != 0
+	e.HasExpiry = flags&flagExpiry != 0
+	if e.HasExpiry {
+		e.Expiry = uint32(r.number(4))
+		e.Sent = int64(r.number(8))
+	}
+	if flags&flagSender != 0 {
+		e.Sender = r.number(8)
+	}
+	size := r.number(4)
+	if r.truncated || size > uint64(len(r.rest)) {
+		return Envelope{}, nil, false
+	}
+	e.Properties = r.rest[:size:size]
+	if e.Sent < 0 || !validForClient(e.Properties) {
+		return Envelope{}, nil, false
+	}
+	return e, r.rest[size:], true
 }
 
-// carriable reports whether a client can be sent these properties. Anybody may have written them.
-func carriable(ps codec.Properties) bool {
+// fieldReader reads big-endian numbers. Once its bytes run out, it sets truncated and returns zeros.
+type fieldReader struct {
+	rest      []byte
+	truncated bool
+}
+
+func (r *fieldReader) number(size int) (n uint64) {
+	if r.truncated || len(r.rest) < size {
+		r.truncated = true
+		return 0
+	}
+	for _, b := range r.rest[:size] {
+		n = n<<8 | uint64(b)
+	}
+	r.rest = r.rest[size:]
+	return n
+}
+
+// validForClient reports whether a client can be sent these properties. Any publisher on the broker may have
+// written them, so they must be well formed, and must lack those that sluice adds itself.
+func validForClient(ps codec.Properties) bool {
 	for p := range ps.All() {
 		if p.ID == codec.MessageExpiry || p.ID == codec.TopicAlias || p.ID == codec.SubscriptionIdentifier {
 			return false
@@ -100,11 +122,14 @@ func carriable(ps codec.Properties) bool {
 	return ps.Check(codec.PUBLISH) == nil && ps.CheckText() == nil
 }
 
-// Remaining returns the seconds that the message has left. An interval of 0 still reaches those who are listening.
+// Remaining returns the seconds that the message has left. A message with an interval of 0 expires only after
+// a second, so that it still reaches the subscribers that are connected.
 func (e *Envelope) Remaining(now time.Time) (seconds uint32, expired bool) {
 	if !e.HasExpiry || e.Sent == 0 {
 		return e.Expiry, false
 	}
 	age := max(now.UnixMilli()-e.Sent, 0) / 1000
-	return uint32(max(int64(e.Expiry)-age, 0)), age >= int64(max(e.Expiry, 1))
+	seconds = uint32(max(int64(e.Expiry)-age, 0))
+	expired = age >= int64(max(e.Expiry, 1))
+	return seconds, expired
 }

@@ -14,6 +14,13 @@ const (
 	sharedPrefix = "$share/"
 )
 
+// The values of Retain Handling.
+const (
+	sendRetained      = 0
+	sendRetainedIfNew = 1
+	sendNoRetained    = 2
+)
+
 // Subscription is a filter with the options that a 3.x broker cannot keep. Its JSON form is stored in Redis.
 type Subscription struct {
 	Filter            string `json:"filter"`
@@ -23,6 +30,7 @@ type Subscription struct {
 	RetainHandling    byte   `json:"retain_handling,omitempty"`
 }
 
+// plain reports whether the subscription has no options, so that the broker can serve it unaided.
 func (s *Subscription) plain() bool { return *s == Subscription{Filter: s.Filter} }
 
 // Shared reports whether a filter is that of a shared subscription.
@@ -34,21 +42,23 @@ func cost(filter string) int { return len(filter) + 160*(strings.Count(filter, "
 // entry is a filter with the options that were last asked for.
 type entry struct {
 	Subscription
-	at       time.Duration // of its last SUBSCRIBE
-	granted  *request      // the last that the broker granted
-	pending  []request     // those that it has yet to answer
-	bringing int           // how many of those want retained messages
-	leaving  bool          // its UNSUBSCRIBE is unanswered
+	subscribedAt    time.Duration // the time of its last SUBSCRIBE
+	granted         *request      // the last request that the broker granted
+	pending         []request     // the requests that it has yet to answer
+	pendingRetained int           // how many of those want retained messages
+	unsubscribing   bool          // its UNSUBSCRIBE is unanswered
 }
 
+// request is what one SUBSCRIBE asked for a filter.
 type request struct {
 	Subscription
 	wantsRetained bool
 }
 
-// wantsRetained holds until the next SUBACK, which the retained messages of the last come before.
+// wantsRetained reports whether a retained message that arrives may be one that the client asked for. A granted
+// request counts until the next is granted, because its retained messages can arrive up to that SUBACK.
 func (e *entry) wantsRetained() bool {
-	return e.bringing > 0 || e.granted != nil && e.granted.wantsRetained
+	return e.pendingRetained > 0 || (e.granted != nil && e.granted.wantsRetained)
 }
 
 // Filters is one connection's subscriptions. The zero value is empty.
@@ -56,7 +66,7 @@ type Filters struct {
 	entries map[string]*entry
 	tree    *node // nil until a subscription has options
 	size    int
-	partial bool // some plain filters did not fit
+	partial bool // some plain filters did not fit, so any message may match one that is not here
 }
 
 // Active reports whether any subscription has had options, so that messages need matching.
@@ -68,32 +78,39 @@ func (f *Filters) Size() int { return f.size }
 // Subscribe enters a subscription that the broker has yet to answer. It fails only for one with options that does not fit.
 func (f *Filters) Subscribe(now time.Duration, s Subscription) bool {
 	old := f.entries[s.Filter]
-	r := request{s, s.RetainHandling == 0 || s.RetainHandling == 1 && (old == nil || old.leaving)}
+	isNew := old == nil || old.unsubscribing
+	wantsRetained := s.RetainHandling == sendRetained || (s.RetainHandling == sendRetainedIfNew && isNew)
 	e := f.put(s)
 	if e == nil {
 		return s.plain()
 	}
-	if e.at, e.leaving, e.pending = now, false, append(e.pending, r); r.wantsRetained {
-		e.bringing++
+	e.subscribedAt = now
+	e.unsubscribing = false
+	e.pending = append(e.pending, request{s, wantsRetained})
+	if wantsRetained {
+		e.pendingRetained++
 	}
 	return true
 }
 
-// Answered follows the broker's SUBACK for a filter.
+// Answered records the broker's SUBACK for the oldest pending request of a filter.
 func (f *Filters) Answered(filter string, granted bool) {
 	e := f.entries[filter]
 	if e == nil || len(e.pending) == 0 {
 		return
 	}
 	r := e.pending[0]
-	if e.pending = e.pending[1:]; r.wantsRetained {
-		e.bringing--
+	e.pending = e.pending[1:]
+	if r.wantsRetained {
+		e.pendingRetained--
 	}
 	switch {
 	case granted:
 		e.granted = &r
 	case len(e.pending) > 0:
+		// A later request decides the options.
 	case e.granted != nil:
+		// The broker keeps the earlier subscription, so its options apply again.
 		e.Subscription = e.granted.Subscription
 	default:
 		f.remove(e)
@@ -108,14 +125,10 @@ func (f *Filters) put(s Subscription) *entry {
 			f.partial = f.partial || s.plain()
 			return nil
 		}
-		if e = (&entry{Subscription: s}); f.entries == nil {
-			f.entries = map[string]*entry{}
-		}
-		if f.entries[s.Filter], f.size = e, f.size+cost(s.Filter); f.tree != nil {
-			f.tree.insert(e)
-		}
+		e = f.add(s)
 	}
-	if e.Subscription = s; f.tree == nil && !s.plain() {
+	e.Subscription = s
+	if f.tree == nil && !s.plain() {
 		f.tree = new(node)
 		for _, e := range f.entries {
 			f.tree.insert(e)
@@ -124,25 +137,43 @@ func (f *Filters) put(s Subscription) *entry {
 	return e
 }
 
+func (f *Filters) add(s Subscription) *entry {
+	if f.entries == nil {
+		f.entries = map[string]*entry{}
+	}
+	e := &entry{Subscription: s}
+	f.entries[s.Filter] = e
+	f.size += cost(s.Filter)
+	if f.tree != nil {
+		f.tree.insert(e)
+	}
+	return e
+}
+
 // Leaving notes an UNSUBSCRIBE. The filter's options hold for the messages that come before its UNSUBACK.
 func (f *Filters) Leaving(filter string) {
 	if e := f.entries[filter]; e != nil {
-		e.leaving = true
+		e.unsubscribing = true
 	}
 }
 
-// Left follows that UNSUBACK. A filter that has been asked for again stays.
+// Left records that UNSUBACK. A filter that the client has subscribed to again since then stays.
 func (f *Filters) Left(filter string) {
-	if e := f.entries[filter]; e != nil && e.leaving {
+	e := f.entries[filter]
+	if e == nil {
+		return
+	}
+	if e.unsubscribing {
 		f.remove(e)
-	} else if e != nil {
+	} else {
 		e.granted = nil
 	}
 }
 
 func (f *Filters) remove(e *entry) {
 	delete(f.entries, e.Filter)
-	if f.size -= cost(e.Filter); f.tree != nil {
+	f.size -= cost(e.Filter)
+	if f.tree != nil {
 		f.tree.remove(topicFilter(e.Filter), e)
 	}
 }
@@ -151,7 +182,7 @@ func (f *Filters) remove(e *entry) {
 func (f *Filters) All() []Subscription {
 	all := make([]Subscription, 0, len(f.entries))
 	for _, e := range f.entries {
-		if !e.leaving {
+		if !e.unsubscribing {
 			all = append(all, e.Subscription)
 		}
 	}
@@ -162,8 +193,9 @@ func (f *Filters) All() []Subscription {
 // Restore enters the subscriptions of a resumed session.
 func (f *Filters) Restore(all []Subscription) {
 	for _, s := range all {
-		if e := f.put(s); e != nil {
-			e.granted = &request{s, s.RetainHandling != 2}
+		e := f.put(s)
+		if e != nil {
+			e.granted = &request{s, s.RetainHandling != sendNoRetained}
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 // does not say which SUBSCRIBE brought it, so where two may have, it is delivered.
 const retainedTime = 2 * time.Second
 
-// node is one level of the filters, so that matching costs by the topic's depth, not by their number.
+// node is one level in the tree of filters. The cost of a match depends on the topic's depth, not on the number of filters.
 type node struct {
 	children map[string]*node
 	entries  []*entry // several, where shared subscriptions have one filter
@@ -60,10 +60,13 @@ type Matched struct {
 	SkipRetained      bool
 }
 
+// matcher collects what the filters that match one message say.
 type matcher struct {
 	Matched
-	own                  bool
-	local                bool // a filter takes its client's own messages
+	own         bool // the subscriber published the message
+	anyTakesOwn bool // a filter lacks No Local
+
+	// These say whether a filter wants retained messages, or declines them, and give the latest SUBSCRIBE of each kind.
 	wanted, declined     bool
 	wantedAt, declinedAt time.Duration
 }
@@ -72,8 +75,12 @@ type matcher struct {
 func (f *Filters) Match(topic []byte, own bool) Matched {
 	m := matcher{own: own}
 	m.walk(f.tree, topic, !bytes.HasPrefix(topic, []byte("$"))) // [MQTT-4.7.2-1]
-	m.AllNoLocal = m.AnyNoLocal && !m.local && !f.partial
-	m.SkipRetained = m.declined && !f.partial && (!m.wanted || m.wantedAt+retainedTime < m.declinedAt)
+	// If the table is partial, a filter that is missing from it may want the message, so nothing is withheld.
+	if !f.partial {
+		m.AllNoLocal = m.AnyNoLocal && !m.anyTakesOwn
+		mayBeWanted := m.wanted && m.declinedAt <= m.wantedAt+retainedTime
+		m.SkipRetained = m.declined && !mayBeWanted
+	}
 	slices.Sort(m.IDs)
 	return m.Matched
 }
@@ -105,14 +112,22 @@ func (m *matcher) collect(n *node) {
 	}
 	for _, e := range n.entries {
 		if e.wantsRetained() {
-			m.wanted, m.wantedAt = true, max(m.wantedAt, e.at)
+			m.wanted = true
+			m.wantedAt = max(m.wantedAt, e.subscribedAt)
 		} else {
-			m.declined, m.declinedAt = true, max(m.declinedAt, e.at)
+			m.declined = true
+			m.declinedAt = max(m.declinedAt, e.subscribedAt)
 		}
-		if m.AnyNoLocal, m.local = m.AnyNoLocal || e.NoLocal, m.local || !e.NoLocal; e.NoLocal && m.own {
-			continue
+		if e.NoLocal {
+			m.AnyNoLocal = true
+		} else {
+			m.anyTakesOwn = true
 		}
-		if m.RetainAsPublished = m.RetainAsPublished || e.RetainAsPublished; e.ID != 0 {
+		if e.NoLocal && m.own {
+			continue // this filter does not deliver the message, so its other options do not apply
+		}
+		m.RetainAsPublished = m.RetainAsPublished || e.RetainAsPublished
+		if e.ID != 0 {
 			m.IDs = append(m.IDs, e.ID)
 		}
 	}
