@@ -81,8 +81,8 @@ func (v adminView) Ready() error {
 func (v adminView) Status() stats.Status {
 	s := v.s
 	status := stats.Status{
-		Version: s.version, Started: s.commons.Epoch, Draining: s.drainBy.Load() != 0, Sockets: s.roster.len(),
-		MemoryUsed: s.commons.Memory.Used(), MemoryLimit: s.commons.Memory.Limit(),
+		Version: s.version, Started: s.state.Epoch, Draining: s.drainBy.Load() != 0, Sockets: s.registry.len(),
+		MemoryUsed: s.state.Memory.Used(), MemoryLimit: s.state.Memory.Limit(),
 		Reloads: s.reloads.Load(), ReloadFailures: s.reloadFailures.Load(), ConfigStale: s.stale.Load(),
 		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(),
 	}
@@ -99,15 +99,16 @@ func (v adminView) Status() stats.Status {
 
 // Connections asks each connection to describe itself, as only its own events may read it.
 func (v adminView) Connections() []stats.Connection {
-	all := v.s.roster.all()
+	all := v.s.registry.all()
 	rows := make([]stats.Connection, len(all))
 	var described sync.WaitGroup
 	for i, c := range all {
 		described.Add(1)
-		if !c.link.Post(func(t *turn.Turn) {
+		posted := c.post(func(t *turn.Turn) {
 			defer described.Done()
 			c.describe(t.Now, &rows[i])
-		}) {
+		})
+		if !posted {
 			described.Done()
 		}
 	}
@@ -119,19 +120,4 @@ func (v adminView) Connections() []stats.Connection {
 		}
 	}
 	return listed
-}
-
-// describe leaves the row empty for a connection that has sent no CONNECT, or is over.
-func (c *connection) describe(now time.Duration, row *stats.Connection) {
-	if c.policy == nil || c.session.Closed() {
-		return
-	}
-	*row = stats.Connection{
-		ClientID: c.id, Username: c.client.Username, Source: c.source.String(), Listener: c.client.Listener,
-		Upstream: c.listener.upstream.cfg.Name, Policy: c.policy.Name, Since: c.server.commons.Epoch.Add(c.arrived),
-	}
-	if c.address != nil {
-		row.Address = c.address.String()
-	}
-	c.session.Describe(now, row)
 }

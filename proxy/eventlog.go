@@ -32,7 +32,7 @@ type eventLog struct {
 	log        hclog.Logger
 	suppressed atomic.Int64
 	kinds      [eventKinds]struct {
-		limit   *rate.Limiter
+		limiter *rate.Limiter
 		skipped atomic.Int64
 	}
 }
@@ -40,20 +40,22 @@ type eventLog struct {
 func newEventLog(log hclog.Logger) *eventLog {
 	e := &eventLog{log: log}
 	for i := range e.kinds {
-		e.kinds[i].limit = rate.NewLimiter(linesPerSecond, lineBurst)
+		e.kinds[i].limiter = rate.NewLimiter(linesPerSecond, lineBurst)
 	}
 	return e
 }
 
 func (e *eventLog) warn(kind event, message string, details ...any) {
 	k := &e.kinds[kind]
-	if !k.limit.Allow() {
+	allowed := k.limiter.Allow()
+	if !allowed {
 		k.skipped.Add(1)
 		e.suppressed.Add(1)
 		return
 	}
-	if n := k.skipped.Swap(0); n > 0 {
-		details = append(details, "suppressed", n)
+	skipped := k.skipped.Swap(0)
+	if skipped > 0 {
+		details = append(details, "suppressed", skipped)
 	}
 	e.log.Warn(message, details...)
 }
@@ -62,8 +64,8 @@ func (e *eventLog) panicked(value any, stack []byte, who ...any) {
 	e.warn(panicked, "panic in a connection", append(who, "panic", plaintext.Escape(fmt.Sprint(value)), "stack", string(stack))...)
 }
 
-// contain is deferred by a goroutine that works for one connection, so that its panic ends only that.
-func (e *eventLog) contain(end func()) {
+// recoverPanic is deferred by a goroutine that works for one connection, so that its panic ends only that.
+func (e *eventLog) recoverPanic(end func()) {
 	if value := recover(); value != nil {
 		e.panicked(value, debug.Stack())
 		end()

@@ -49,13 +49,13 @@ func (s *Server) accept(port net.Listener, key string) {
 		case l == nil: // a reload is just removing it
 			_ = raw.Close()
 		case l.acceptor.Plain():
-			s.admit(s.running, l, raw, s.now())
+			s.serve(s.running, l, raw, s.now())
 		default:
 			s.accepting.Go(func() {
 				ctx, cancel := context.WithTimeout(s.running, l.cfg.ConnectTimeout)
 				defer cancel()
-				defer s.events.contain(func() { _ = raw.Close() })
-				s.admit(ctx, l, raw, s.now())
+				defer s.events.recoverPanic(func() { _ = raw.Close() })
+				s.serve(ctx, l, raw, s.now())
 			})
 		}
 	}
@@ -70,8 +70,8 @@ func (s *Server) acceptFailed(port net.Listener, err error) {
 	s.events.warn(acceptFailure, "cannot accept", details...)
 }
 
-// admit does a client's handshakes, if the listener has any, and hands it to a driver.
-func (s *Server) admit(ctx context.Context, l *listener, raw net.Conn, arrived time.Duration) {
+// serve does a client's handshakes, if the listener has any, and hands it to a driver.
+func (s *Server) serve(ctx context.Context, l *listener, raw net.Conn, arrived time.Duration) {
 	client, err := l.acceptor.Open(ctx, raw)
 	if err != nil {
 		if !errors.Is(err, transport.ErrProbe) && s.running.Err() == nil {
@@ -81,5 +81,5 @@ func (s *Server) admit(ctx context.Context, l *listener, raw net.Conn, arrived t
 		return
 	}
 	s.connections.Add(1)
-	s.driver.Serve(client.Conn, client.Early, l.upstream.cfg.TLS == nil, newConnection(s, l, &client, arrived))
+	s.driver.Serve(client.Conn, client.Early, l.upstream.cfg.TLS == nil, newConnection(&s.services, l, &client, arrived))
 }

@@ -46,7 +46,7 @@ func TestAPanicEndsOneConnectionAndReturnsItsCredit(t *testing.T) {
 			}
 			victim := send("victim")
 			<-swallowed
-			link := s.roster.all()[0].link
+			link := s.registry.all()[0].host.link
 			neighbour := send("neighbour")
 			link.Post(func(*turn.Turn) { panic("planted") })
 			neighbour.Expect(t, codec.PUBACK)
@@ -55,8 +55,8 @@ func TestAPanicEndsOneConnectionAndReturnsItsCredit(t *testing.T) {
 			}
 			_, _ = victim.Close(), neighbour.Close()
 			stop()
-			if err := <-drained; err != nil || !strings.Contains(log.String(), "panic=planted") || s.commons.Memory.Used() != 0 {
-				t.Errorf("%v, with %d bytes held and the log\n%s", err, s.commons.Memory.Used(), &log)
+			if err := <-drained; err != nil || !strings.Contains(log.String(), "panic=planted") || s.state.Memory.Used() != 0 {
+				t.Errorf("%v, with %d bytes held and the log\n%s", err, s.state.Memory.Used(), &log)
 			}
 		})
 	}

@@ -17,43 +17,32 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/redisurl"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
 	"github.com/mqtt-sluice/sluice/proxy/internal/cluster"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // Server is a running proxy.
 type Server struct {
-	version  string
-	log      hclog.Logger
-	events   *eventLog
-	commons  *session.Commons
-	driver   *driver.Driver
-	shield   *shield.Shield
-	local    *ledger.Local
-	memory   *memoryKeeper
-	counters stats.Registry
-	roster   roster
+	services
+	version string
+	driver  *driver.Driver
+	shield  *shield.Shield
 
 	// Nil without a cluster block.
 	redis   *redis.Client
 	cluster *cluster.Cluster
-	shared  *ledger.Shared
-
-	setup   atomic.Pointer[setup]
-	drainBy atomic.Int64 // a time.Duration since the epoch; zero until the drain
 
 	// mu orders reloads, the start and the drain.
 	mu      sync.Mutex
 	running context.Context // nil before Run; ends with the drain's start
 
-	accepting   sync.WaitGroup // accept loops and handshakes
-	connections sync.WaitGroup
-	background  sync.WaitGroup
+	accepting  sync.WaitGroup // accept loops and handshakes
+	background sync.WaitGroup
 
 	reloads, reloadFailures, acceptErrors atomic.Int64
 	stale                                 atomic.Bool
@@ -63,11 +52,13 @@ type Server struct {
 // Run must be called, as it releases them. version is shown on the admin port.
 func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) {
 	epoch := time.Now().Add(-time.Second) // so that no moment is zero, which stands for never
-	s := &Server{
-		version: version, log: log, events: newEventLog(log),
-		commons: session.NewCommons(epoch, cfg.MemoryLimit), shield: shield.New(epoch), local: ledger.NewLocal(),
-	}
-	s.memory = newMemoryKeeper(s.commons, &s.roster)
+	s := &Server{version: version, shield: shield.New(epoch)}
+	s.log = log
+	s.events = newEventLog(log)
+	s.state = session.NewServerState(epoch, cfg.MemoryLimit)
+	s.gate = admission.NewGate(s.shield, s.spawn)
+	s.memory = memory.NewKeeper(s.state, s.registry.holders)
+	s.localRecords = ledger.NewLocal()
 	next, err := s.prepare(cfg, &setup{})
 	if err != nil {
 		return nil, err
@@ -79,9 +70,11 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 			return nil, fmt.Errorf("cluster: %w", err)
 		}
 		s.redis = open()
-		s.cluster, s.shared = cluster.New(s.redis, cfg.Cluster.Prefix, s.shield, log), ledger.NewShared(s.redis, cfg.Cluster.Prefix)
+		s.cluster = cluster.New(s.redis, cfg.Cluster.Prefix, s.shield, log)
+		s.sharedRecords = ledger.NewShared(s.redis, cfg.Cluster.Prefix)
 	}
-	if s.driver, err = driver.New(epoch, os.Getenv("SLUICE_DRIVER") != "goroutines"); err != nil {
+	s.driver, err = driver.New(epoch, os.Getenv("SLUICE_DRIVER") != "goroutines")
+	if err != nil {
 		next.closePorts(&setup{})
 		return nil, errors.Join(err, s.closeCluster())
 	}
@@ -96,11 +89,11 @@ func (s *Server) Run(ctx context.Context) error {
 	lasting, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	s.background.Go(func() { s.shield.Run(lasting) })
-	s.background.Go(func() { s.memory.run(lasting) })
+	s.background.Go(func() { s.memory.Run(lasting) })
 	if s.cluster != nil {
 		s.cluster.Join(ctx)
 		s.background.Go(func() { s.cluster.Run(lasting) })
-		s.background.Go(func() { s.shared.Run(lasting) })
+		s.background.Go(func() { s.sharedRecords.Run(lasting) })
 	}
 	s.mu.Lock()
 	s.running = ctx
@@ -128,18 +121,18 @@ func (s *Server) closeCluster() error {
 func (s *Server) drain() {
 	s.mu.Lock()
 	last := s.setup.Load()
-	// Sessions stop short of the timeout, to leave time for their last words and for Redis.
+	// Sessions stop short of the timeout, to leave time for their last packets and for Redis.
 	margin := min(last.cfg.DrainTimeout/5, 2*time.Second)
 	s.drainBy.Store(int64(s.now() + last.cfg.DrainTimeout - margin))
-	limit := time.NewTimer(last.cfg.DrainTimeout - margin*3/4)
-	defer limit.Stop()
+	timeout := time.NewTimer(last.cfg.DrainTimeout - margin*3/4)
+	defer timeout.Stop()
 	last.closePorts(&setup{admin: last.admin})
 	s.mu.Unlock()
 
-	s.log.Info("draining", "connections", s.roster.len(), "timeout", last.cfg.DrainTimeout)
+	s.log.Info("draining", "connections", s.registry.len(), "timeout", last.cfg.DrainTimeout)
 	s.accepting.Wait()
-	for _, c := range s.roster.all() {
-		c.link.Post(c.drain)
+	for _, c := range s.registry.all() {
+		c.post(c.drainIfStopping)
 	}
 	drained := make(chan struct{})
 	s.background.Go(func() {
@@ -148,20 +141,22 @@ func (s *Server) drain() {
 	})
 	select {
 	case <-drained:
-	case <-limit.C:
+	case <-timeout.C:
 	}
 	s.driver.Close()
 	last.closePorts(&setup{})
 	s.log.Info("drained")
 }
 
-func (c *connection) drain(t *turn.Turn) {
-	if by := c.server.drainBy.Load(); by != 0 {
-		c.session.Drain(t, time.Duration(by), c.server.setup.Load().cfg.WillsOnDrain)
-	}
+// spawn runs one connection's work on a goroutine, so that a panic in it ends only that connection.
+func (s *Server) spawn(work, onPanic func()) {
+	s.background.Go(func() {
+		defer s.events.recoverPanic(onPanic)
+		work()
+	})
 }
 
-func (s *Server) now() time.Duration { return time.Since(s.commons.Epoch) }
+func (s *Server) now() time.Duration { return time.Since(s.state.Epoch) }
 
 // Addr returns the address that a listener is bound to, or nil if there is none of that name.
 func (s *Server) Addr(listener string) net.Addr {

@@ -40,7 +40,8 @@ func portKey(l *config.Listener) string {
 // prepare does everything that can fail, and changes nothing that old is using.
 func (s *Server) prepare(cfg *config.Config, old *setup) (next *setup, err error) {
 	next = &setup{cfg: cfg, listeners: map[string]*listener{}, upstreams: map[string]*upstream{}}
-	if err = errors.Join(s.prepareUpstreams(next, old), s.prepareAdmin(next, old), prepareListeners(next, old)); err != nil {
+	err = errors.Join(s.prepareUpstreams(next, old), s.prepareAdmin(next, old), prepareListeners(next, old))
+	if err != nil {
 		next.closePorts(old)
 		return nil, err
 	}
@@ -67,20 +68,26 @@ func prepareListeners(next, old *setup) error {
 	for i := range next.cfg.Listeners {
 		l := &listener{cfg: &next.cfg.Listeners[i]}
 		l.upstream = next.upstreams[l.cfg.Upstream]
-		var err error
-		if l.acceptor, err = transport.NewAcceptor(*l.cfg); err == nil {
-			if before := old.listeners[portKey(l.cfg)]; before != nil {
-				l.port = before.port
-			} else {
-				l.port, err = old.listen(l.cfg.Address)
-			}
-		}
-		if err != nil {
+		if err := l.prepare(old); err != nil {
 			return fmt.Errorf("listener %q: %w", l.cfg.Name, err)
 		}
 		next.listeners[portKey(l.cfg)] = l
 	}
 	return nil
+}
+
+// prepare gives a listener its handshakes, and the socket that it had in old or else a new one.
+func (l *listener) prepare(old *setup) (err error) {
+	l.acceptor, err = transport.NewAcceptor(*l.cfg)
+	if err != nil {
+		return err
+	}
+	if before := old.listeners[portKey(l.cfg)]; before != nil {
+		l.port = before.port
+		return nil
+	}
+	l.port, err = old.listen(l.cfg.Address)
+	return err
 }
 
 // listen binds a new socket beside those of the setup.
@@ -143,7 +150,8 @@ func (s *Server) Reload(load func() (*config.Config, error)) error {
 	if err == nil {
 		err = s.apply(cfg)
 	}
-	if s.stale.Store(err != nil); err != nil {
+	s.stale.Store(err != nil)
+	if err != nil {
 		s.reloadFailures.Add(1)
 		s.log.Error("reload failed", "error", err.Error())
 		return err
@@ -168,7 +176,7 @@ func (s *Server) apply(cfg *config.Config) error {
 		return err
 	}
 	s.shield.Configure(cfg)
-	s.commons.SetMemoryLimit(cfg.MemoryLimit)
+	s.state.SetMemoryLimit(cfg.MemoryLimit)
 	s.setup.Store(next)
 	old.closePorts(next)
 	if s.running != nil {
@@ -178,8 +186,8 @@ func (s *Server) apply(cfg *config.Config) error {
 	if cfg.Log.Level != old.cfg.Log.Level {
 		s.log.SetLevel(hclog.LevelFromString(cfg.Log.Level))
 	}
-	for _, c := range s.roster.all() {
-		c.link.Post(c.reconfigure)
+	for _, c := range s.registry.all() {
+		c.post(c.reconfigure)
 	}
 	return nil
 }

@@ -69,14 +69,16 @@ func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// local asks for a plain name as well, as any web page can point a name of its own at loopback.
+// local reports whether a request comes from this machine and asks for it by address or as localhost.
+// The name matters because any web page can point a name of its own at loopback.
 func local(r *http.Request) bool {
 	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
 	host, _, err := net.SplitHostPort(r.Host)
 	if err != nil {
 		host = strings.Trim(r.Host, "[]")
 	}
-	return peer.Addr().Unmap().IsLoopback() && (host == "" || strings.EqualFold(host, "localhost") || net.ParseIP(host) != nil)
+	plainName := host == "" || strings.EqualFold(host, "localhost") || net.ParseIP(host) != nil
+	return plainName && peer.Addr().Unmap().IsLoopback()
 }
 
 func givenToken(r *http.Request) string {

@@ -65,11 +65,13 @@ func parseQuery(query url.Values, limit int) (s selection, err error) {
 		case isFilter:
 			s.globs[name] = policy.Match{ClientID: values}
 		case name == "limit":
-			if s.limit, err = strconv.Atoi(values[0]); err != nil || s.limit < 0 {
+			s.limit, err = strconv.Atoi(values[0])
+			if err != nil || s.limit < 0 {
 				return s, fmt.Errorf("limit is a whole number, of which %d are served at most", maxPage)
 			}
 		case name == "offset":
-			if s.offset, err = strconv.Atoi(values[0]); err != nil || s.offset < 0 {
+			s.offset, err = strconv.Atoi(values[0])
+			if err != nil || s.offset < 0 {
 				return s, fmt.Errorf("offset is a whole number, not %q", values[0])
 			}
 		case name == "sort" && (values[0] == "busiest" || values[0] == "client_id"):

@@ -7,6 +7,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
@@ -42,7 +43,8 @@ func (s scrape) with(labels ...string) scrape {
 func (s scrape) describe(name, help string) (*prometheus.Desc, []string) {
 	var names, values []string
 	for i := 0; i < len(s.labels); i += 2 {
-		names, values = append(names, s.labels[i]), append(values, s.labels[i+1])
+		names = append(names, s.labels[i])
+		values = append(values, s.labels[i+1])
 	}
 	desc, ok := s.descs.Load(name)
 	if !ok {
@@ -62,9 +64,11 @@ func (s scrape) counter(name, help string, v float64) {
 }
 
 func (s scrape) histogram(name, help string, flows []*stats.Flow, of func(*stats.Flow) *stats.Histogram) {
-	buckets, count := map[float64]uint64{}, uint64(0)
+	buckets := map[float64]uint64{}
+	var count uint64
 	for i := range stats.Buckets + 1 {
-		if count += uint64(sum(flows, func(f *stats.Flow) *atomic.Int64 { return &of(f).Counts[i] })); i < stats.Buckets {
+		count += uint64(sum(flows, func(f *stats.Flow) *atomic.Int64 { return &of(f).Counts[i] }))
+		if i < stats.Buckets {
 			buckets[stats.Bound(i).Seconds()] = count
 		}
 	}
@@ -117,10 +121,10 @@ func (s scrape) policy(shards []*stats.Counters) {
 		sum(shards, func(c *counters) *atomic.Int64 { return &c.Accepted }))
 	s.counter("sluice_properties_dropped_total", "Packets that lost MQTT 5 properties or options on the way to a 3.x broker.",
 		sum(shards, func(c *counters) *atomic.Int64 { return &c.PropertiesDropped }))
-	for limit := stats.NoLimit + 1; limit < stats.Limits; limit++ {
-		if limit < stats.Identifier || limit > stats.Opening { // those bind in observe mode too
-			s.with("limit", limit.String()).counter("sluice_observed_total", "Times that observe mode let through what a limit would have stopped.",
-				sum(shards, func(c *counters) *atomic.Int64 { return &c.Observed[limit] }))
+	for l := range limit.All() {
+		if l.Observable() {
+			s.with("limit", l.String()).counter("sluice_observed_total", "Times that observe mode let through what a limit would have stopped.",
+				sum(shards, func(c *counters) *atomic.Int64 { return &c.Observed[l] }))
 		}
 	}
 	for side, direction := range directions {
@@ -143,12 +147,15 @@ func (s scrape) flow(flows []*stats.Flow) {
 		sum(flows, func(f *flow) *atomic.Int64 { return &f.Stripped }))
 	s.counter("sluice_rejected_total", "Messages that sluice answered with an error.", sum(flows, func(f *flow) *atomic.Int64 { return &f.Rejected }))
 	s.counter("sluice_lowered_total", "Messages and wills sent on at a lower QoS.", sum(flows, func(f *flow) *atomic.Int64 { return &f.Lowered }))
-	for limit := stats.NoLimit + 1; limit < stats.Holds; limit++ {
-		s := s.with("limit", limit.String())
+	for l := range limit.All() {
+		if !l.HoldsMessages() {
+			continue
+		}
+		s := s.with("limit", l.String())
 		s.gauge("sluice_waiting_connections", "Connections that a limit is holding now.",
-			sum(flows, func(f *flow) *atomic.Int64 { return &f.Waiting[limit] }))
+			sum(flows, func(f *flow) *atomic.Int64 { return &f.Waiting[l] }))
 		s.counter("sluice_delayed_total", "Messages that had to wait, by the limit in force when they came.",
-			sum(flows, func(f *flow) *atomic.Int64 { return &f.Delayed[limit] }))
+			sum(flows, func(f *flow) *atomic.Int64 { return &f.Delayed[l] }))
 	}
 	for cause := range stats.Drops {
 		s.with("cause", cause.String()).counter("sluice_dropped_total", "Messages that were not sent on.",

@@ -15,6 +15,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
@@ -40,15 +41,15 @@ func number(n float64) string {
 }
 
 // meanings say what each limit that holds messages is, with DIRECTION for the direction's block.
-var meanings = [stats.Holds]string{
-	stats.Window:       "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
-	stats.Identifier:   "The sender has reused a packet identifier that is still in flight.",
-	stats.SlowReader:   "The receiver is not reading its socket.",
-	stats.Opening:      "The broker has not accepted the client yet.",
-	stats.Rate:         "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
-	stats.SharedWindow: "The broker's shared window is full: the upstream's max_inflight, or adaptive.",
-	stats.UpstreamRate: "The upstream's messages_per_second or bytes_per_second.",
-	stats.QuotaRate:    "The messages_per_second or bytes_per_second of the policy's quota.",
+var meanings = [limit.Count]string{
+	limit.Window:       "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
+	limit.Identifier:   "The sender has reused a packet identifier that is still in flight.",
+	limit.SlowReader:   "The receiver is not reading its socket.",
+	limit.Opening:      "The broker has not accepted the client yet.",
+	limit.Rate:         "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
+	limit.SharedWindow: "The broker's shared window is full: the upstream's max_inflight, or adaptive.",
+	limit.UpstreamRate: "The upstream's messages_per_second or bytes_per_second.",
+	limit.QuotaRate:    "The messages_per_second or bytes_per_second of the policy's quota.",
 }
 
 // hold is a limit that is holding traffic now.
@@ -86,7 +87,7 @@ func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
 	}
 	for _, l := range v.Limits {
 		if l.Setting == "connects_per_second" && l.Waiting > 0 {
-			v.Holds = append(v.Holds, hold{stats.ConnectRate.String(), "to_broker", "", "Clients are queuing to connect: the upstream's connects_per_second.", float64(l.Waiting)})
+			v.Holds = append(v.Holds, hold{limit.ConnectRate.String(), "to_broker", "", "Clients are queuing to connect: the upstream's connects_per_second.", float64(l.Waiting)})
 		}
 	}
 	slices.SortFunc(v.Holds, func(a, b hold) int {
@@ -107,9 +108,9 @@ func (v *view) addFlow(policy, direction string, flows []*stats.Flow) {
 	v.InFlight += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.InFlight })
 	v.Held += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Held })
 	v.Stripped += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Stripped })
-	for limit := range stats.Holds {
-		if n := sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Waiting[limit] }); n > 0 {
-			v.Holds = append(v.Holds, hold{limit.String(), direction, policy, strings.ReplaceAll(meanings[limit], "DIRECTION", direction), n})
+	for l := range limit.All() {
+		if n := sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Waiting[l] }); n > 0 {
+			v.Holds = append(v.Holds, hold{l.String(), direction, policy, strings.ReplaceAll(meanings[l], "DIRECTION", direction), n})
 		}
 	}
 }

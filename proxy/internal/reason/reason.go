@@ -86,5 +86,9 @@ func (r Reason) Code() byte { return table[r].code }
 
 // Routine reports whether the close needs no operator's attention.
 func (r Reason) Routine() bool {
-	return r == ClientDisconnected || r == ClientClosed || r == TakenOver || r == Drain
+	switch r {
+	case ClientDisconnected, ClientClosed, TakenOver, Drain:
+		return true
+	}
+	return false
 }

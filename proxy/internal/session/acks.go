@@ -1,6 +1,8 @@
 package session
 
 import (
+	"time"
+
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
@@ -12,72 +14,68 @@ const (
 )
 
 // onAck handles a receiver's PUBACK, PUBREC or PUBCOMP.
-func (s *Session) onAck(t *turn.Turn, f *flow, p *packet) error {
+func (f *flow) onAck(t *turn.Turn, p *packet) error {
 	var ack codec.Ack
-	if err := ack.Decode(s.peers[f.to].version, p.Header, p.body()); err != nil {
+	if err := ack.Decode(f.receiver.version, p.Header, p.body()); err != nil {
 		return err
 	}
 	fl := f.flights.find(ack.ID)
-	if ack.Type == codec.PUBCOMP && (fl == nil || !fl.released || fl.local) && f.requests.take(codec.PUBREL, ack.ID) != nil {
-		fl = nil // it answers an earlier PUBREL, not the message that has the identifier now
+	if ack.Type == codec.PUBCOMP && !fl.awaitsPubcomp() {
+		strayPubrel := f.requests.take(codec.PUBREL, ack.ID)
+		if strayPubrel != nil {
+			fl = nil // it answers that earlier PUBREL, not the message that has the identifier now
+		}
 	}
-	if fl == nil || !fl.endedBy(ack.Type) {
-		s.pass(t, f.from(), p, &ack)
+	if fl == nil || !fl.answeredBy(ack.Type) {
+		f.passAck(t, f.sender, p, &ack)
 		return nil
 	}
-	f.active = t.Now
-	if !fl.answered {
-		s.firstAnswer(t, f, fl)
+	f.activeAt = t.Now
+	if !fl.gotPubrec {
+		f.onFirstAnswer(t.Now, fl)
 	}
 	failed := ack.Code >= codeFailure
 	switch {
 	case fl.local:
-		s.finishLocally(t, f, fl, ack.Code)
-	case ack.Type == codec.PUBREC && failed && s.peers[f.from()].version != codec.V5:
-		s.finishLocally(t, f, fl, codeSuccess) // a 3.x sender will send a PUBREL whatever the receiver thought
+		f.finishLocally(t, fl, ack.Code)
+	case ack.Type == codec.PUBREC && failed && !f.sender.isV5():
+		f.finishLocally(t, fl, codeSuccess) // a 3.x sender will send a PUBREL whatever the receiver thought
 	case ack.Type == codec.PUBREC && !failed:
-		s.pass(t, f.from(), p, &ack)
-		s.received(f, fl)
+		f.passAck(t, f.sender, p, &ack)
+		f.onPubrec(fl)
 	default:
-		s.pass(t, f.from(), p, &ack)
-		s.finish(t, f, fl)
+		f.passAck(t, f.sender, p, &ack)
+		f.finish(t.Now, fl)
 	}
 	return nil
 }
 
-// endedBy reports whether an ack of this type can answer the flight. Some brokers answer QoS 2 with PUBACK.
-func (fl *flight) endedBy(ack codec.Type) bool {
-	if fl.local {
-		return fl.credit && ack == codec.PUBACK
-	}
-	return ack == codec.PUBACK || fl.qos == 2
-}
-
-func (s *Session) firstAnswer(t *turn.Turn, f *flow, fl *flight) {
-	ackTime := t.Now - fl.since
-	f.tally.acked(&s.counters.Flows[f.to], ackTime)
-	if f.to == broker {
-		s.shared.Answered(ackTime, s.peers[broker].resumedAt <= fl.since)
+func (f *flow) onFirstAnswer(now time.Duration, fl *flight) {
+	ackTime := now - fl.since
+	f.tally.acked(f.counters(), ackTime)
+	if f.shared != nil {
+		readThroughout := f.receiver.resumedAt <= fl.since
+		f.shared.Answered(ackTime, readThroughout)
 	}
 }
 
-// received follows a PUBREC, after which it is the sender's move.
-func (s *Session) received(f *flow, fl *flight) {
-	first := !fl.answered
-	if fl.answered = true; !first || fl.released {
+// onPubrec follows a PUBREC that accepts a message. After it, it is the sender's move.
+func (f *flow) onPubrec(fl *flight) {
+	repeated := fl.gotPubrec
+	fl.gotPubrec = true
+	if repeated || fl.released {
 		return
 	}
-	f.flights.paid(fl)
-	if f.awaited++; s.peers[f.from()].gone {
+	f.flights.stopAckTimer(fl)
+	f.awaitingPubrel++
+	if f.sender.readClosed { // no PUBREL will come
 		f.returnCredit(fl)
 	}
 }
 
-func (fl *flight) awaited() bool { return fl.credit && fl.answered && !fl.released }
-
 func (f *flow) returnCredit(fl *flight) {
-	if fl.awaited() {
-		f.awaited--
+	if fl.creditAwaitsPubrel() {
+		f.awaitingPubrel--
 	}
 	if fl.credit {
 		f.window.Return()
@@ -85,128 +83,153 @@ func (f *flow) returnCredit(fl *flight) {
 	}
 }
 
-// senderGone returns the credit that waits for a PUBREL, as none will come.
-func (f *flow) senderGone() {
-	for i := 1; f.awaited > 0; i++ {
-		if fl := &f.flights.slots[i]; fl.awaited() {
+// onSenderGone returns the credit that waits for a PUBREL, as none will come.
+// The flights stay, so that their identifiers are not used again.
+func (f *flow) onSenderGone() {
+	for i := 1; f.awaitingPubrel > 0; i++ {
+		if fl := &f.flights.slots[i]; fl.creditAwaitsPubrel() {
 			f.returnCredit(fl)
 		}
 	}
 }
 
-func (s *Session) finish(t *turn.Turn, f *flow, fl *flight) {
-	if fl.qos == 1 && !fl.dup && s.peers[f.from()].version != codec.V5 {
-		f.noteFinished(fl, t.Now)
+// finish ends an exchange.
+func (f *flow) finish(now time.Duration, fl *flight) {
+	mayBeResent := fl.qos == 1 && !fl.dup && !f.sender.isV5()
+	if mayBeResent {
+		f.noteFinished(fl, now)
 	}
 	f.returnCredit(fl)
 	f.flights.remove(fl)
 }
 
 // finishLocally answers the sender of a message that the receiver is done with, or never saw.
-func (s *Session) finishLocally(t *turn.Turn, f *flow, fl *flight, code byte) {
+func (f *flow) finishLocally(t *turn.Turn, fl *flight, code byte) {
 	if fl.qos == 1 {
-		s.acknowledge(t, f, codec.PUBACK, fl.id, code)
-		s.finish(t, f, fl)
+		f.acknowledge(t, codec.PUBACK, fl.id, code)
+		f.finish(t.Now, fl)
 		return
 	}
-	s.acknowledge(t, f, codec.PUBREC, fl.id, code)
+	f.acknowledge(t, codec.PUBREC, fl.id, code)
 	switch {
 	case fl.released:
-		s.acknowledge(t, f, codec.PUBCOMP, fl.id, codeSuccess)
+		f.acknowledge(t, codec.PUBCOMP, fl.id, codeSuccess)
+		f.finish(t.Now, fl)
 	case code >= codeFailure:
 		f.requests.add(refusal, fl.id, request{}) // some senders send a PUBREL all the same
-	default:
+		f.finish(t.Now, fl)
+	default: // the flight stays until the sender's PUBREL
 		f.returnCredit(fl)
-		f.flights.paid(fl)
-		fl.local, fl.answered = true, true
-		f.awaitedHere++
-		return
+		f.flights.stopAckTimer(fl)
+		fl.local = true
+		fl.gotPubrec = true
+		f.awaitingPubrelLocal++
 	}
-	s.finish(t, f, fl)
 }
 
-// settleUnsent counts and answers a message that is skipped or rejected.
-func (s *Session) settleUnsent(t *turn.Turn, f *flow, m *message) {
+// answerUnsent counts and answers a message that is skipped or rejected.
+func (f *flow) answerUnsent(t *turn.Turn, m *message) {
 	code := byte(codeSuccess)
 	if m.fate == reject && m.qos > 0 {
 		code = codeRejected
-		s.counters.Flows[f.to].Rejected.Add(1)
+		f.counters().Rejected.Add(1)
 	} else {
-		s.counters.Flows[f.to].Dropped[m.drop].Add(1)
+		f.countDropped(m.drop, 1)
 	}
 	if m.qos > 0 {
-		s.finishLocally(t, f, f.flights.add(m.identity), code)
+		fl := f.flights.add(m.identity)
+		f.finishLocally(t, fl, code)
 	}
 }
 
 // acknowledgeWritten answers the messages that were lowered to QoS 0, now that the socket has taken them.
-func (s *Session) acknowledgeWritten(t *turn.Turn, f *flow) {
+func (f *flow) acknowledgeWritten(t *turn.Turn) {
 	for _, id := range f.writing {
-		s.finishLocally(t, f, f.flights.find(id), codeSuccess)
+		f.finishLocally(t, f.flights.find(id), codeSuccess)
 	}
 	f.writing = f.writing[:0]
 }
 
 // onRelease handles a sender's PUBREL.
-func (s *Session) onRelease(t *turn.Turn, f *flow, p *packet) error {
+func (f *flow) onRelease(t *turn.Turn, p *packet) error {
 	var release codec.Ack
-	if err := release.Decode(s.peers[f.from()].version, p.Header, p.body()); err != nil || !s.taking(f) {
+	if err := release.Decode(f.sender.version, p.Header, p.body()); err != nil {
 		return err
 	}
-	id := release.ID
-	fl, waiting := f.flights.find(id), f.queue.find(id)
+	if !f.accepting() {
+		return nil
+	}
+	fl := f.flights.find(release.ID)
+	inFlight := fl != nil && fl.qos == 2
+	waiting := f.queue.find(release.ID)
 	switch {
-	case fl != nil && fl.qos == 2 && !fl.released:
-		s.released(t, f, fl, p, &release)
+	case inFlight && !fl.released:
+		f.release(t, fl, p, &release)
 	case waiting != nil && waiting.qos == 2:
 		if waiting.released {
-			s.strips(f)
+			f.countRetransmission()
 		}
 		waiting.released = true // it follows its PUBLISH out
-	case fl != nil && fl.qos == 2 && fl.local:
-		s.strips(f)
-	case f.requests.take(refusal, id) != nil, f.to == broker && s.brokerQoS < 2:
-		s.acknowledge(t, f, codec.PUBCOMP, id, codeSuccess)
-	case (fl != nil && fl.qos == 2 || f.requests.last(codec.PUBREL, id) != nil) && s.strips(f):
+	case inFlight && fl.local:
+		f.countRetransmission()
 	default:
-		f.requests.add(codec.PUBREL, id, request{})
-		s.pass(t, f.to, p, &release)
+		f.onUnexpectedRelease(t, p, &release, inFlight)
 	}
 	return nil
 }
 
-func (s *Session) released(t *turn.Turn, f *flow, fl *flight, p *packet, release *codec.Ack) {
-	if fl.awaited() {
-		f.awaited--
+// release handles the first PUBREL of a flight.
+func (f *flow) release(t *turn.Turn, fl *flight, p *packet, release *codec.Ack) {
+	if fl.creditAwaitsPubrel() {
+		f.awaitingPubrel--
 	}
 	fl.released = true
 	switch {
 	case !fl.local:
-		f.flights.owe(fl, t.Now)
-		s.pass(t, f.to, p, release)
-	case fl.answered:
-		f.awaitedHere--
-		s.acknowledge(t, f, codec.PUBCOMP, fl.id, codeSuccess)
-		s.finish(t, f, fl)
+		f.flights.startAckTimer(fl, t.Now)
+		f.passAck(t, f.receiver, p, release)
+	case fl.gotPubrec:
+		f.awaitingPubrelLocal--
+		f.acknowledge(t, codec.PUBCOMP, fl.id, codeSuccess)
+		f.finish(t.Now, fl)
 	}
 }
 
-// pass sends an ack on, in the version of its new reader.
-func (s *Session) pass(t *turn.Turn, to turn.Side, p *packet, ack *codec.Ack) {
-	switch v := s.peers[to].version; {
-	case s.peers[to].deaf:
-	case v == s.peers[to.Other()].version:
-		t.Out[to] = append(t.Out[to], p.raw...)
+// onUnexpectedRelease handles a PUBREL that no message waits for. It follows a refusal, repeats
+// another, or belongs to an exchange from an earlier connection.
+func (f *flow) onUnexpectedRelease(t *turn.Turn, p *packet, release *codec.Ack, inFlight bool) {
+	refused := f.requests.take(refusal, release.ID)
+	if refused != nil || f.receiver.maximumQoS < 2 { // the receiver knows of no such exchange
+		f.acknowledge(t, codec.PUBCOMP, release.ID, codeSuccess)
+		return
+	}
+	repeated := inFlight || f.requests.last(codec.PUBREL, release.ID) != nil
+	if repeated {
+		f.countRetransmission()
+		if f.stripsRetransmissions() {
+			return
+		}
+	}
+	f.requests.add(codec.PUBREL, release.ID, request{})
+	f.passAck(t, f.receiver, p, release)
+}
+
+// passAck sends an ack on, in the version of its new reader.
+func (f *flow) passAck(t *turn.Turn, to *peer, p *packet, ack *codec.Ack) {
+	switch {
+	case to.writeClosed:
+	case f.sender.version == f.receiver.version:
+		to.send(t, p.raw)
 	default:
 		if len(ack.Properties) > 0 {
-			s.droppedProperties(ack.Type)
+			f.env.droppedProperties(ack.Type)
 		}
-		t.Out[to] = ack.Append(t.Out[to], v)
+		t.Out[to.side] = ack.Append(t.Out[to.side], to.version)
 	}
 }
 
-// acknowledge sends the flow's sender an ack of sluice's own.
-func (s *Session) acknowledge(t *turn.Turn, f *flow, kind codec.Type, id uint16, code byte) {
+// acknowledge sends the sender an ack of sluice's own.
+func (f *flow) acknowledge(t *turn.Turn, kind codec.Type, id uint16, code byte) {
 	ack := codec.Ack{Type: kind, ID: id, Code: code}
-	s.answer(t, f.from(), ack.Append(make([]byte, 0, 5), s.peers[f.from()].version))
+	f.sender.answer(t, ack.Append(make([]byte, 0, 5), f.sender.version))
 }

@@ -31,11 +31,12 @@ func (p *buffers) extend(b, data []byte, size int) []byte {
 		larger = make([]byte, 0, 1<<class)
 	}
 	larger = append(append(larger, b...), data...)
-	p.release(b)
+	p.put(b)
 	return larger
 }
 
-func (p *buffers) release(b []byte) {
+// put gives back a buffer that extend returned.
+func (p *buffers) put(b []byte) {
 	if cap(b) > 0 && cap(b) <= 1<<largestClass {
 		empty := b[:0]
 		p.classes[bits.Len(uint(cap(b)-1))].Put(&empty)

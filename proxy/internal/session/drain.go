@@ -7,66 +7,88 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
+// drain is the order to stop. An open session enters the draining phase for it.
+// One that is still in its handshake, or is already closing, goes on in its phase and only keeps the deadline.
+type drain struct {
+	began    time.Duration
+	deadline time.Duration
+	wills    bool // wills fire
+}
+
 // Drain finishes the exchanges that are under way, takes no new ones, and closes by the given time.
 // QoS 0 goes on to the last, as no sender would repeat it.
 func (s *Session) Drain(t *turn.Turn, by time.Duration, wills bool) {
-	e := &s.ending
-	if s.phase == closed || e.drainBy != 0 {
+	if s.phase == closed || s.drain != nil {
 		return
 	}
-	e.drainFrom, e.drainBy, e.dropWill = t.Now, by, !wills
-	switch {
-	case s.phase == greeting && s.peers[client].partial == nil:
-		s.close(t)
-	case s.phase <= dialling && len(s.opening.early) == 0:
-		s.refuse(t, reason.Drain, "")
-	case s.phase == willDelay:
-		s.spareWill()
-		s.part(t)
-	case s.phase == flushing && s.delaysWill() && !s.peers[broker].gone:
-		s.spareWill()
+	s.drain = &drain{began: t.Now, deadline: by, wills: wills}
+	switch s.phase {
+	case awaitConnect, awaitDial:
+		if s.sentNothing() {
+			s.close(t)
+		} else if !s.hasUndelivered() {
+			s.refuse(t, reason.Drain, "")
+		}
+	case open:
+		s.enter(draining, 0)
+	case flushing:
+		if s.legacy.willDelayTime() > 0 && !s.peers[broker].readClosed {
+			s.applyWillsOnDrain()
+		}
+	case willDelay:
+		s.applyWillsOnDrain()
+		s.shutBroker(t)
 	}
 	s.advance(t)
 }
 
-func (s *Session) spareWill() {
-	if s.ending.dropWill && s.ending.farewell == nil {
-		s.ending.farewell = []byte(disconnectPacket)
+// applyWillsOnDrain keeps the will from firing if the configuration says so, by a DISCONNECT in the client's name.
+func (s *Session) applyWillsOnDrain() {
+	if !s.drain.wills && s.ending.pendingDisconnect == nil {
+		s.ending.pendingDisconnect = []byte(disconnectPacket)
 	}
 }
 
-// advanceDrain dismisses the client once nothing waits for an ack. What it sends until it closes is still read.
+// advanceDrain tells the client to go once nothing waits for an ack. What it sends until it closes is still read.
 func (s *Session) advanceDrain(t *turn.Turn) {
-	e, in, out := &s.ending, &s.flows[broker], &s.flows[client]
-	if s.phase != open || e.dismissed || in.queue.acked.count > 0 || in.flights.count > 0 {
+	if s.flows[broker].hasUnfinished() {
 		return
 	}
-	first := out.queue.head()
-	unflushed := out.flights.count > 0 || out.queue.acked.count > 0 || first != nil && first.arrived <= e.drainFrom
-	if unflushed && t.Now < e.drainFrom+clientFlushTime {
+	toClient := &s.flows[client]
+	first := toClient.queue.head()
+	holdsFromBefore := first != nil && first.arrived <= s.drain.began
+	clientHasTime := t.Now < s.drain.began+clientFlushTime
+	if clientHasTime && (holdsFromBefore || toClient.hasUnfinished()) {
 		return
 	}
-	s.note(reason.Drain, "")
-	s.dismiss(t, reason.Drain)
-	s.spareWill()
-	e.dismissed, t.End[client], s.until = true, turn.Shut, t.Now+partingTime
+	s.setReason(reason.Drain, "")
+	s.sendDisconnect(t, reason.Drain)
+	s.applyWillsOnDrain()
+	t.End[client] = turn.Shut
+	s.enter(awaitClientClose, t.Now+closeTime)
 }
+
+// hasUnfinished reports whether any QoS 1 or 2 message is held or in flight.
+func (f *flow) hasUnfinished() bool { return f.flights.count > 0 || f.queue.qos12.count > 0 }
 
 func (s *Session) drainTimedOut(t *turn.Turn) {
-	if s.phase < open {
+	if s.phase.handshaking() {
 		s.refuse(t, reason.Drain, "")
 		return
 	}
-	if s.phase == open {
-		s.spareWill()
+	if s.phase.bothPresent() {
+		s.applyWillsOnDrain()
 	}
-	s.giveUp(t, reason.Drain, "drain_timeout ran out")
+	s.closeWithoutFlush(t, reason.Drain, "drain_timeout ran out")
 }
 
-// drainDueAt is the next moment at which a drain moves on by itself, or zero.
-func (s *Session) drainDueAt(now time.Duration) time.Duration {
-	if at := s.ending.drainFrom + clientFlushTime; at > now {
-		return min(at, s.ending.drainBy)
+// dueAt is the next moment at which a drain moves on by itself, or zero without one.
+func (d *drain) dueAt(now time.Duration) time.Duration {
+	if d == nil {
+		return 0
 	}
-	return s.ending.drainBy
+	if clientFlushEnds := d.began + clientFlushTime; clientFlushEnds > now {
+		return min(clientFlushEnds, d.deadline)
+	}
+	return d.deadline
 }

@@ -3,6 +3,8 @@ package session
 import (
 	"time"
 	"unsafe"
+
+	"github.com/mqtt-sluice/sluice/codec"
 )
 
 // identity is what is kept of a QoS 1 or 2 message besides its bytes.
@@ -14,7 +16,7 @@ type identity struct {
 	released bool // the sender's PUBREL has come
 }
 
-// flight is a packet identifier in use: a message that was sent on or settled, and is not finished.
+// flight is a packet identifier in use: a message that was forwarded, or answered by sluice, and is not finished.
 type flight struct {
 	identity
 	since          time.Duration // when the receiver began to owe an answer
@@ -22,9 +24,22 @@ type flight struct {
 	older, younger int32
 	credit         bool // it holds credit of the connection's window
 	owed           bool // the receiver owes an answer, and the flight is in the list by age
-	answered       bool // the sender has had its PUBREC
+	gotPubrec      bool // the sender has had its PUBREC
 	local          bool // sluice, not the receiver, finishes the exchange with the sender
 }
+
+// answeredBy reports whether an ack of this type can answer the flight. Some brokers answer QoS 2 with PUBACK.
+func (fl *flight) answeredBy(ack codec.Type) bool {
+	if fl.local { // its receiver saw it at QoS 1 at most
+		return fl.credit && ack == codec.PUBACK
+	}
+	return ack == codec.PUBACK || fl.qos == 2
+}
+
+// awaitsPubcomp reports whether there is a flight whose PUBREL has gone to the receiver.
+func (fl *flight) awaitsPubcomp() bool { return fl != nil && fl.released && !fl.local }
+
+func (fl *flight) creditAwaitsPubrel() bool { return fl.credit && fl.gotPubrec && !fl.released }
 
 // flights finds a flight by identifier, and the one that has been owed longest, in constant time and
 // without allocating once it has grown. Slot 0 stands for none, and closes the ring by age.
@@ -54,7 +69,8 @@ func (fs *flights) add(m identity) *flight {
 	if fs.free == 0 {
 		fs.grow()
 	}
-	i, bucket := fs.free, fs.bucket(m.id)
+	i := fs.free
+	bucket := fs.bucket(m.id)
 	fl := &fs.slots[i]
 	fs.free = fl.chain
 	*fl = flight{identity: m, chain: *bucket}
@@ -74,7 +90,8 @@ func (fs *flights) grow() {
 		if i < len(old) {
 			head = fs.bucket(fs.slots[i].id)
 		}
-		fs.slots[i].chain, *head = *head, int32(i)
+		fs.slots[i].chain = *head
+		*head = int32(i)
 	}
 }
 
@@ -88,27 +105,35 @@ func (fs *flights) link(fl *flight) *int32 {
 }
 
 func (fs *flights) remove(fl *flight) {
-	fs.paid(fl)
+	fs.stopAckTimer(fl)
 	link := fs.link(fl)
-	*link, fl.chain, fs.free = fl.chain, fs.free, *link
+	i := *link
+	*link = fl.chain
+	fl.chain = fs.free
+	fs.free = i
 	fl.id = 0
 	fs.count--
 }
 
-// owe records that the receiver owes an answer from now on.
-func (fs *flights) owe(fl *flight, now time.Duration) {
+// startAckTimer records that the receiver owes an answer from now on.
+func (fs *flights) startAckTimer(fl *flight, now time.Duration) {
 	if fl.owed {
 		return
 	}
-	i, ring := *fs.link(fl), &fs.slots[0]
-	fl.owed, fl.since, fl.older, fl.younger = true, now, ring.older, 0
+	i := *fs.link(fl)
+	ring := &fs.slots[0]
+	fl.owed = true
+	fl.since = now
+	fl.older = ring.older
+	fl.younger = 0
 	fs.slots[ring.older].younger = i
 	ring.older = i
 }
 
-func (fs *flights) paid(fl *flight) {
+func (fs *flights) stopAckTimer(fl *flight) {
 	if fl.owed {
-		fs.slots[fl.older].younger, fs.slots[fl.younger].older = fl.younger, fl.older
+		fs.slots[fl.older].younger = fl.younger
+		fs.slots[fl.younger].older = fl.older
 		fl.owed = false
 	}
 }

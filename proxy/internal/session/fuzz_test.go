@@ -131,7 +131,7 @@ func FuzzSession(f *testing.F) {
 					[]func(){
 						func() { r.session.Drain(t, t.Now+9*time.Second, n&4 == 0) },
 						func() { r.session.CancelWill(t, n&4 == 0) },
-						func() { r.session.Rival(t) },
+						func() { r.session.NotifyTakeover(t) },
 						func() { r.session.Abort(t, reason.MemoryLimit, "") },
 					}[n&3]()
 				})
@@ -145,7 +145,7 @@ func FuzzSession(f *testing.F) {
 			}
 		}
 		r.event(func(t *turn.Turn) { r.session.Abort(t, reason.Drain, "") })
-		if r.session.Release(); r.leftovers() != nil {
+		if r.session.Free(); r.leftovers() != nil {
 			t.Fatalf("left behind: %v", r.leftovers())
 		}
 	})

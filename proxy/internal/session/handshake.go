@@ -1,85 +1,180 @@
 package session
 
 import (
-	"fmt"
+	"bytes"
+	"crypto/rand"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-const (
-	noReceiveMaximum = math.MaxUint16
+// handshake is the state that is needed only until the broker accepts. It builds the CONNECT
+// and the CONNACK, and leaves the phases to the session (opening.go).
+type handshake struct {
+	env            *environment
+	client, broker *peer
 
-	codeOldUnavailable = 0x03
-	codeBadVersion     = 0x84
-	codeUnavailable    = 0x88
-)
+	raw      []byte // the client's CONNECT
+	connect  codec.Connect
+	clientID string // the client's own, or the one to assign
+	early    []byte // what the client has sent since
+	scanned  int    // how much of early is known to hold no AUTH
+	record   *ledger.Record
+	legacy   *legacy
+	timeout  time.Duration
 
-// capped is the smaller of a peer's limit and the policy's, or in observe mode the peer's.
-func (s *Session) capped(peers, policys int) int {
-	if s.observing() {
-		return peers
-	}
-	return min(peers, policys)
+	clientClosed bool
+	guessing     bool // the broker's version is being found out, and is worth remembering
+	fresh        bool // the session is to start anew
+	wiped        bool // the broker is known to have no old session
+	wiping       bool // this connect is only to make it so
+	persistent   bool // this connect asks the broker to keep the session
 }
 
-// cappedKeepAlive applies max_keep_alive to an MQTT 5 client, for which 0 is the longest period of all.
-func (s *Session) cappedKeepAlive(period uint16) uint16 {
-	limit := uint16(min(max(s.policy.MaxKeepAlive/time.Second, 1), math.MaxUint16))
-	if s.policy.MaxKeepAlive == 0 || s.peers[client].version != codec.V5 || period != 0 && period <= limit ||
-		!s.enforces(stats.MaxKeepAlive) {
-		return period
+// readConnect keeps a copy of the client's CONNECT.
+func (h *handshake) readConnect(p *packet) error {
+	h.raw = bytes.Clone(p.raw)
+	err := h.connect.Decode(h.raw[p.Len:])
+	h.client.version = h.connect.Version // also after an error, so as to refuse in that version
+	if err != nil {
+		return err
 	}
-	return limit
+	h.clientID = string(h.connect.ClientID)
+	if h.clientID == "" {
+		h.clientID = "sluice" + rand.Text()[:17] // every broker takes 23 letters and digits [MQTT-3.1.3-5]
+	}
+	h.client.accepts = maximumPacketSize(h.connect.Properties)
+	return nil
 }
 
-func (s *Session) capWill() error {
-	will := s.opening.connect.Will
-	if will == nil {
-		return nil
+func maximumPacketSize(properties codec.Properties) int {
+	return int(min(properties.Number(codec.MaximumPacketSize, maxPacket), maxPacket))
+}
+
+// checkConnect refuses what can be refused without a dial.
+func (h *handshake) checkConnect() error {
+	if err := h.capWill(); err != nil {
+		return err
 	}
-	limit := byte(s.capped(s.upstream.MaximumQoS, s.policy.MaximumQoS))
-	switch {
-	case will.QoS <= limit:
-		if int(will.QoS) > s.policy.MaximumQoS {
-			s.counters.Observed[stats.MaximumQoS].Add(1)
-		}
-	case s.violationAnswer() == policy.ViolationDowngrade:
-		will.QoS = limit
-		s.counters.Flows[broker].Lowered.Add(1)
-	default:
-		return faultf(reason.QoSNotSupported, "a will at QoS %d, above the maximum of %d", will.QoS, limit)
+	if protocol := h.env.upstream.Protocol; protocol == config.Protocol31 || protocol == config.Protocol311 {
+		return h.checkForLegacyBroker()
 	}
 	return nil
 }
 
-// sendConnect speaks for the client, in the broker's version.
-func (s *Session) sendConnect(t *turn.Turn) error {
-	o, b := s.opening, &s.peers[broker]
-	c := o.connect
-	c.Version = b.version
-	if b.keepAlive == 0 {
-		b.keepAlive = s.cappedKeepAlive(c.KeepAlive)
+func (h *handshake) capWill() error {
+	will := h.connect.Will
+	if will == nil {
+		return nil
 	}
-	c.KeepAlive = b.keepAlive
-	if c.Version == codec.V5 {
-		asked := int(c.Properties.Number(codec.ReceiveMaximum, noReceiveMaximum))
-		c.Properties = codec.Properties(nil).WithAll(c.Properties, codec.TopicAliasMaximum)
-		if window := s.capped(asked, s.policy.ToClient.Window); window < asked {
-			c.Properties = codec.Properties(nil).WithAll(c.Properties, codec.ReceiveMaximum).WithNumber(codec.ReceiveMaximum, uint32(window))
+	maximum := byte(h.env.effectiveLimit(h.env.upstream.MaximumQoS, h.env.policy.MaximumQoS))
+	switch {
+	case will.QoS <= maximum:
+		if int(will.QoS) > h.env.policy.MaximumQoS {
+			h.env.observe(limit.MaximumQoS)
 		}
-	} else if err := s.translateConnect(&c); err != nil {
+	case h.env.violationAnswer(h.client.version) == policy.ViolationDowngrade:
+		will.QoS = maximum
+		h.env.counters.Flows[broker].Lowered.Add(1)
+	default:
+		return faultf(reason.QoSNotSupported, "a will at QoS %d, above the maximum of %d", will.QoS, maximum)
+	}
+	return nil
+}
+
+// checkForLegacyBroker refuses what a 3.x broker cannot be given.
+func (h *handshake) checkForLegacyBroker() error {
+	if h.authenticating() {
+		return faultf(reason.EnhancedAuthentication, "the broker does not speak MQTT 5")
+	}
+	if _, ok := h.connect.Properties.Find(codec.AuthenticationData); ok {
+		return faultf(reason.ProtocolError, "Authentication Data without a method")
+	}
+	will := h.connect.Will
+	willHasProperties := will != nil && len(without(will.Properties, codec.WillDelay)) > 0
+	if willHasProperties && h.env.upstream.Properties == config.PropertiesReject {
+		return faultf(reason.PropertiesRejected, "the will has properties")
+	}
+	return nil
+}
+
+func (h *handshake) authenticating() bool {
+	_, ok := h.connect.Properties.Find(codec.AuthenticationMethod)
+	return ok
+}
+
+// detectsVersion reports whether a broker that refuses this client's version is tried again with an older one.
+func (h *handshake) detectsVersion() bool {
+	return h.env.upstream.Protocol == config.ProtocolAuto && h.client.isV5()
+}
+
+// onFirstDial chooses the version to try first, and whether the session starts anew.
+func (h *handshake) onFirstDial(now time.Duration, record *ledger.Record) {
+	auto := h.env.upstream.Protocol == config.ProtocolAuto
+	switch {
+	case h.client.isV5():
+		h.broker.version = h.env.host.Newest()
+	case auto:
+		h.broker.version = h.client.version
+	default:
+		h.broker.version = min(h.env.host.Newest(), codec.V311)
+	}
+	// A Mosquitto bridge's protocol level may be refused where the plain one is not, so it proves nothing.
+	h.guessing = auto && h.broker.isV5() && !h.connect.Bridge
+	h.record = record
+	expired := record != nil && !record.End.IsZero() && !h.env.wall(now).Before(record.End)
+	h.fresh = h.connect.CleanStart || expired
+}
+
+// connackTimeout is how long the broker has to answer a CONNECT.
+func (h *handshake) connackTimeout() time.Duration {
+	if ackTimeout := h.env.upstream.AckTimeout; ackTimeout > 0 {
+		return min(ackTimeout, h.timeout)
+	}
+	return h.timeout
+}
+
+// cappedKeepAlive applies max_keep_alive to an MQTT 5 client, for which 0 is the longest period of all.
+func (h *handshake) cappedKeepAlive(period uint16) uint16 {
+	setting := h.env.policy.MaxKeepAlive
+	maximum := uint16(min(max(setting/time.Second, 1), math.MaxUint16))
+	withinMaximum := period != 0 && period <= maximum
+	if setting == 0 || !h.client.isV5() || withinMaximum {
+		return period
+	}
+	if h.env.observing() {
+		h.env.observe(limit.MaxKeepAlive)
+		return period
+	}
+	return maximum
+}
+
+// sendConnect speaks for the client, in the broker's version.
+func (h *handshake) sendConnect(t *turn.Turn) error {
+	c := h.connect
+	c.Version = h.broker.version
+	if h.broker.keepAlive == 0 {
+		h.broker.keepAlive = h.cappedKeepAlive(c.KeepAlive)
+	}
+	c.KeepAlive = h.broker.keepAlive
+	if c.Version == codec.V5 {
+		c.Properties = h.connectProperties()
+	} else if err := h.translateConnect(&c); err != nil {
 		return err
 	}
 	if c.Will != nil {
 		will := *c.Will
-		if err := s.carryWill(&will); err != nil {
+		tr := translator{env: h.env, legacy: h.legacy, brokerIsV5: h.broker.isV5()}
+		if err := tr.carryWill(&will); err != nil {
 			return err
 		}
 		c.Will = &will
@@ -88,149 +183,89 @@ func (s *Session) sendConnect(t *turn.Turn) error {
 	return nil
 }
 
+// connectProperties is what an MQTT 5 broker is told. It gets no Topic Alias Maximum, as aliases end at sluice.
+func (h *handshake) connectProperties() codec.Properties {
+	properties := without(h.connect.Properties, codec.TopicAliasMaximum)
+	asked := int(properties.Number(codec.ReceiveMaximum, noReceiveMaximum))
+	window := h.env.effectiveLimit(asked, h.env.policy.ToClient.Window)
+	if window < asked {
+		return without(properties, codec.ReceiveMaximum).WithNumber(codec.ReceiveMaximum, uint32(window))
+	}
+	return properties
+}
+
 // translateConnect maps Clean Start and Session Expiry onto the one flag that a 3.x broker has.
-func (s *Session) translateConnect(c *codec.Connect) error {
-	o, own := s.opening, s.peers[client].version
+// To start anew and also be kept takes two connects: a clean one that wipes the old session, and then a persistent one.
+func (h *handshake) translateConnect(c *codec.Connect) error {
 	keep := !c.CleanStart
-	if own == codec.V5 {
-		if err := s.checkBridgeable(); err != nil {
+	if h.client.isV5() {
+		if err := h.checkForLegacyBroker(); err != nil {
 			return err
 		}
-		s.legacy = &legacy{sender: bridge.SenderID(o.clientID), expiry: c.Properties.Number(codec.SessionExpiry, 0)}
+		h.legacy = &legacy{sender: bridge.SenderID(h.clientID), expiry: c.Properties.Number(codec.SessionExpiry, 0)}
 		if c.Will != nil {
-			s.legacy.willDelay = c.Will.Properties.Number(codec.WillDelay, 0)
+			h.legacy.willDelay = c.Will.Properties.Number(codec.WillDelay, 0)
 		}
-		keep = s.legacy.expiry > 0
+		keep = h.legacy.expiry > 0
 		c.HasUsername = c.HasUsername || c.HasPassword // [MQTT-3.1.2-22] of 3.1.1
 	}
-	if own == codec.V5 || own != c.Version && c.Version == codec.V31 && c.CleanStart {
-		c.ClientID = []byte(o.clientID)
+	versionChanges := h.client.version != c.Version
+	loweredTo31 := versionChanges && c.Version == codec.V31 // which takes no empty identifier
+	if h.client.isV5() || (loweredTo31 && c.CleanStart) {
+		c.ClientID = []byte(h.clientID)
 	}
-	if own == codec.V31 && c.Version != own && !c.HasUsername {
+	liftedFrom31 := versionChanges && h.client.version == codec.V31 // which allows a password alone
+	if liftedFrom31 && !c.HasUsername {
 		c.HasPassword = false
 	}
-	o.wiping = o.fresh && keep && !o.wiped
-	o.persistent = !o.wiping && (keep || !o.fresh)
-	if c.CleanStart = !o.persistent; o.wiping {
+	h.wiping = h.fresh && keep && !h.wiped
+	h.persistent = !h.wiping && (keep || !h.fresh)
+	c.CleanStart = !h.persistent
+	if h.wiping {
 		c.Will = nil
 	}
 	return nil
 }
 
-// sendConnack fixes the connection's limits, and tells them to a client that can be told.
-func (s *Session) sendConnack(t *turn.Turn, verdict *codec.Connack, raw []byte) {
-	c, offer := &s.opening.connect, verdict.Properties
-	cl, b := &s.peers[client], &s.peers[broker]
-
-	s.flows[client].receiveMaximum = uint16(c.Properties.Number(codec.ReceiveMaximum, noReceiveMaximum))
-	s.flows[broker].receiveMaximum = uint16(offer.Number(codec.ReceiveMaximum, noReceiveMaximum))
-	s.receiveMaximum = min(s.flows[broker].receiveMaximum, uint16(s.policy.ReceiveMaximum))
-	s.aliasMaximum = uint16(c.Properties.Number(codec.TopicAliasMaximum, 0))
-	s.brokerQoS = byte(min(offer.Number(codec.MaximumQoS, 2), uint32(s.upstream.MaximumQoS)))
-	s.maximumQoS = byte(s.capped(int(s.brokerQoS), s.policy.MaximumQoS))
-	b.accepts, b.maxPacket = int(min(offer.Number(codec.MaximumPacketSize, maxPacket), maxPacket)), maxPacket
-	cl.maxPacket, cl.keepAlive = s.capped(b.accepts, s.policy.MaxPacketSize), b.keepAlive
-	period, imposed := offer.Find(codec.ServerKeepAlive)
-	if imposed {
-		b.keepAlive = uint16(period.Number)
-		cl.keepAlive = s.cappedKeepAlive(b.keepAlive)
-	}
-
-	switch {
-	case cl.version != codec.V5 && cl.version == b.version:
-		s.send(t, client, raw)
-		return
-	case cl.version != codec.V5:
-		s.send(t, client, verdict.Append(nil, cl.version))
-		return
-	}
-	told := codec.Properties(nil).
-		WithAll(offer, codec.ReceiveMaximum, codec.MaximumQoS, codec.MaximumPacketSize, codec.TopicAliasMaximum, codec.ServerKeepAlive).
-		WithNumber(codec.ReceiveMaximum, uint32(s.capped(int(s.flows[broker].receiveMaximum), s.policy.ReceiveMaximum))).
-		WithNumber(codec.TopicAliasMaximum, bridge.MaxAliases)
-	if cl.maxPacket < maxPacket {
-		told = told.WithNumber(codec.MaximumPacketSize, uint32(cl.maxPacket))
-	}
-	if s.maximumQoS < 2 {
-		told = told.WithNumber(codec.MaximumQoS, uint32(s.maximumQoS))
-	}
-	if imposed || cl.keepAlive != c.KeepAlive {
-		told = told.WithNumber(codec.ServerKeepAlive, uint32(cl.keepAlive))
-	}
-	if s.legacy != nil {
-		told = s.announceLegacy(told)
-	}
-	s.sendFitted(t, &codec.Connack{SessionPresent: verdict.SessionPresent, Properties: told})
-}
-
-// announceLegacy adds what a 3.x broker means for the client.
-func (s *Session) announceLegacy(told codec.Properties) codec.Properties {
-	o := s.opening
-	s.legacy.persistent = o.persistent
-	if _, ok := o.connect.Properties.Find(codec.UserProperty); ok {
-		s.droppedProperties(codec.CONNECT)
-	}
-	if len(o.connect.ClientID) == 0 {
-		told = told.WithData(codec.AssignedClientID, []byte(o.clientID))
-	}
-	if o.persistent && !s.keepsRecords() {
-		told = told.WithNumber(codec.SessionExpiry, neverExpires).WithNumber(codec.SubscriptionIdentifiersAvailable, 0)
-	}
-	if !s.upstream.SharedSubscriptions {
-		told = told.WithNumber(codec.SharedSubscriptionAvailable, 0)
-	}
-	return told
-}
-
-// sendFitted sends an MQTT 5 CONNACK, without what it can spare if that makes it too large [MQTT-3.2.2-19].
-func (s *Session) sendFitted(t *turn.Turn, ack *codec.Connack) {
-	packet := ack.Append(nil, codec.V5)
-	if len(packet) > s.peers[client].accepts {
-		ack.Properties = codec.Properties(nil).WithAll(ack.Properties, codec.ReasonString, codec.UserProperty, codec.TopicAliasMaximum)
-		packet = ack.Append(nil, codec.V5)
-	}
-	s.send(t, client, packet)
-}
-
-// passRefusal gives the client the broker's refusal, which was written in version spoken.
-func (s *Session) passRefusal(t *turn.Turn, verdict *codec.Connack, spoken codec.Version) {
-	s.note(reason.BrokerRefused, fmt.Sprintf("CONNACK %#02x", verdict.Code))
-	refusal := codec.Connack{Code: verdict.Code, Properties: verdict.Properties}
-	if v := s.peers[client].version; v != codec.V5 {
-		s.send(t, client, refusal.Append(nil, v))
-	} else {
-		if spoken != codec.V5 && refusal.Code < codeFailure {
-			refusal.Code = [...]byte{2: 0x85, 3: codeUnavailable, 4: 0x86, 5: 0x87, 6: codeFailure}[min(refusal.Code, 6)]
+// passEarlyAuth takes the AUTH packets out of what the client has sent early, as the CONNACK waits for them.
+func (h *handshake) passEarlyAuth(t *turn.Turn) error {
+	for h.authenticating() {
+		rest := h.early[h.scanned:]
+		header, err := codec.ReadHeader(rest)
+		if err != nil || header.Size() > len(rest) {
+			break // the rest is judged after the CONNACK
 		}
-		s.sendFitted(t, &refusal)
+		if header.Type != codec.AUTH {
+			h.scanned += header.Size()
+			continue
+		}
+		if err := header.Check(codec.V5); err != nil {
+			return err
+		}
+		if err := passAuth(t, h.broker, &packet{header, rest[:header.Size()]}); err != nil {
+			return err
+		}
+		h.early = slices.Delete(h.early, h.scanned, h.scanned+header.Size())
 	}
-	s.close(t)
+	return nil
 }
 
-// refuse ends a connection that the broker has not accepted, and discards what the client sent meanwhile.
-func (s *Session) refuse(t *turn.Turn, r reason.Reason, detail string) {
-	s.note(r, detail)
-	code, old := r.Code(), byte(0)
-	switch r {
-	case reason.UnsupportedVersion:
-		old = codeOldVersion
-	case reason.BrokerClosed, reason.BrokerProtocolError, reason.Drain, reason.InternalError:
-		code, old = codeUnavailable, codeOldUnavailable
-	case reason.BrokerUnreachable, reason.MemoryLimit, reason.MaxConnections, reason.QuotaConnections,
-		reason.ConnectRate, reason.StillFlushing:
-		old = codeOldUnavailable
-	}
-	switch v := s.peers[client].version; {
-	case v == codec.V5:
-		s.sendFitted(t, &codec.Connack{Code: code, Properties: explain(r)})
-	case old != 0 && (v != 0 || code == codeBadVersion): // without a code that fits, 3.1.1 just closes [MQTT-3.2.2-6]
-		refusal := codec.Connack{Code: old}
-		s.send(t, client, refusal.Append(nil, codec.V311))
-	}
-	s.close(t)
+// needsSecondConnect reports whether a connect that the broker accepted was not the one to keep.
+func (h *handshake) needsSecondConnect(connack *codec.Connack) bool {
+	// A client that wants to resume a session and have none kept needs a persistent connect to find it.
+	// If there was none, that connect has made one which nobody wants. 3.1 does not say whether there was.
+	onlyToResume := h.legacy != nil && h.persistent && h.legacy.expiry == 0
+	foundNone := !connack.SessionPresent && h.broker.version != codec.V31
+	return h.wiping || (onlyToResume && foundNone)
 }
 
-// explain is the Reason String for a close: the name that the log and the metrics use.
-func explain(r reason.Reason) codec.Properties {
-	return codec.Properties(nil).WithData(codec.ReasonString, []byte("sluice: "+r.String()))
+// restoreFilters gives a resumed session the subscription options from its record.
+func (h *handshake) restoreFilters(connack *codec.Connack) {
+	probablyResumed := h.broker.version == codec.V31 && !h.fresh // 3.1 does not say
+	resumed := connack.SessionPresent || probablyResumed
+	if resumed && h.legacy != nil && h.record != nil {
+		h.legacy.filters.Restore(h.record.Subscriptions)
+	}
 }
+
+func (h *handshake) memory() int { return len(h.raw) + cap(h.early) }

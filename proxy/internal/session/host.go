@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/quota"
@@ -33,7 +34,7 @@ type Host interface {
 	Remember(r ledger.Record)
 	// DroppedProperties is called for the first packet that loses something in translation.
 	DroppedProperties(in codec.Type)
-	// Starved asks for a Tick once Commons.Spent is false again.
+	// Starved asks for a Tick once ServerState.Spent is false again.
 	Starved(accepted bool)
 	// Stuck says that the session can do nothing until the largest holder of memory is closed.
 	Stuck()
@@ -63,14 +64,14 @@ type Settings struct {
 
 // Shared is a connection's part in the limits that span connections.
 type Shared interface {
-	Take(now time.Duration, credit bool, size int) stats.Limit
+	Take(now time.Duration, credit bool, size int) limit.Limit
 	Answered(ackTime time.Duration, sample bool)
-	Settle(now time.Duration, heldBy stats.Limit, oldest time.Duration)
+	Settle(now time.Duration, heldBy limit.Limit, oldest time.Duration)
 	Close()
 }
 
-// Commons is what all sessions of a server have in common.
-type Commons struct {
+// ServerState is what all sessions of a server have in common.
+type ServerState struct {
 	// Epoch is the moment from which turns count time.
 	Epoch time.Time
 	// Memory is every held byte.
@@ -79,22 +80,25 @@ type Commons struct {
 	unaccepted quota.Budget // the part of Memory held by clients that the broker has not accepted
 	seed       maphash.Seed
 	buffers    buffers
+
+	// watchPhases, which only tests set, is told of every change of phase.
+	watchPhases func(from, to phase)
 }
 
-// NewCommons returns the commons for one server.
-func NewCommons(epoch time.Time, memoryLimit int64) *Commons {
-	c := &Commons{Epoch: epoch, seed: maphash.MakeSeed()}
-	c.SetMemoryLimit(memoryLimit)
-	return c
+// NewServerState returns the state for one server.
+func NewServerState(epoch time.Time, memoryLimit int64) *ServerState {
+	s := &ServerState{Epoch: epoch, seed: maphash.MakeSeed()}
+	s.SetMemoryLimit(memoryLimit)
+	return s
 }
 
 // SetMemoryLimit sets the bound on held bytes. An eighth is open to clients not yet accepted.
-func (c *Commons) SetMemoryLimit(bytes int64) {
-	c.Memory.SetLimit(bytes)
-	c.unaccepted.SetLimit(max(bytes/8, maxConnect))
+func (s *ServerState) SetMemoryLimit(bytes int64) {
+	s.Memory.SetLimit(bytes)
+	s.unaccepted.SetLimit(max(bytes/8, maxConnect))
 }
 
 // Spent reports whether there is no memory left for clients that the broker has, or has not yet, accepted.
-func (c *Commons) Spent(accepted bool) bool {
-	return c.Memory.Spent() || !accepted && c.unaccepted.Spent()
+func (s *ServerState) Spent(accepted bool) bool {
+	return s.Memory.Spent() || (!accepted && s.unaccepted.Spent())
 }

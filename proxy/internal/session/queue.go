@@ -16,6 +16,8 @@ const (
 	reject       // sluice answers it with an error
 )
 
+func (f fate) reachesReceiver() bool { return f == deliver || f == resend }
+
 // message is a PUBLISH on its way through, already in the form that its receiver gets.
 type message struct {
 	identity
@@ -23,6 +25,17 @@ type message struct {
 	sendQoS byte
 	fate    fate
 	drop    stats.Drop // why, if it is skipped
+}
+
+func (m *message) skip(why stats.Drop) {
+	m.fate = skip
+	m.drop = why
+}
+
+// reject has the message answered with an error. At QoS 0 there is no answer, and it counts as dropped for why.
+func (m *message) reject(why stats.Drop) {
+	m.fate = reject
+	m.drop = why
 }
 
 // held is a message that has to wait.
@@ -37,6 +50,7 @@ type held struct {
 // heldOverhead is about what a held message costs besides its packet.
 const heldOverhead = 112
 
+// line is a list of held messages.
 type line struct {
 	first, last *held
 	count       int
@@ -45,16 +59,16 @@ type line struct {
 
 // queue holds messages in arrival order. QoS 0 stands in a line of its own, so that it can overtake.
 type queue struct {
-	unacked, acked line
-	newest         map[uint16]*held // by identifier, copies aside
-	arrivals       uint64
+	qos0, qos12 line
+	newest      map[uint16]*held // by identifier, copies aside
+	arrivals    uint64
 }
 
 func (q *queue) line(m *held) *line {
 	if m.qos == 0 {
-		return &q.unacked
+		return &q.qos0
 	}
-	return &q.acked
+	return &q.qos12
 }
 
 func (q *queue) push(m *held) {
@@ -66,7 +80,9 @@ func (q *queue) push(m *held) {
 	} else {
 		l.last.next = m
 	}
-	l.last, l.count, l.bytes = m, l.count+1, l.bytes+len(m.packet)
+	l.last = m
+	l.count++
+	l.bytes += len(m.packet)
 	if m.qos > 0 && m.fate != resend {
 		if q.newest == nil {
 			q.newest = map[uint16]*held{}
@@ -78,7 +94,9 @@ func (q *queue) push(m *held) {
 // pop removes a message that is first in its line.
 func (q *queue) pop(m *held) {
 	l := q.line(m)
-	l.first, l.count, l.bytes = m.next, l.count-1, l.bytes-len(m.packet)
+	l.first = m.next
+	l.count--
+	l.bytes -= len(m.packet)
 	if l.first == nil {
 		l.last = nil
 	}
@@ -89,20 +107,22 @@ func (q *queue) pop(m *held) {
 
 // head returns the message that arrived first, or nil.
 func (q *queue) head() *held {
-	a, b := q.unacked.first, q.acked.first
-	if a == nil || b != nil && b.order < a.order {
-		return b
+	switch {
+	case q.qos0.first == nil:
+		return q.qos12.first
+	case q.qos12.first != nil && q.qos12.first.order < q.qos0.first.order:
+		return q.qos12.first
 	}
-	return a
+	return q.qos0.first
 }
 
 func (q *queue) find(id uint16) *held {
-	if q.acked.count == 0 {
+	if q.qos12.count == 0 {
 		return nil
 	}
 	return q.newest[id]
 }
 
-func (q *queue) count() int  { return q.unacked.count + q.acked.count }
-func (q *queue) bytes() int  { return q.unacked.bytes + q.acked.bytes }
+func (q *queue) count() int  { return q.qos0.count + q.qos12.count }
+func (q *queue) bytes() int  { return q.qos0.bytes + q.qos12.bytes }
 func (q *queue) memory() int { return q.bytes() + q.count()*heldOverhead }

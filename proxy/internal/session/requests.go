@@ -8,7 +8,7 @@ const refusal = codec.PUBREC
 // request is an unanswered SUBSCRIBE or UNSUBSCRIBE, a PUBREL that belongs to no flight, or a refusal.
 type request struct {
 	hash uint64
-	// For an MQTT 5 client on a 3.x broker: each filter, and sluice's own code for it or brokersCode.
+	// For an MQTT 5 client on a 3.x broker: each filter, and sluice's own code for it or codeAskBroker.
 	filters []string
 	codes   []byte
 }

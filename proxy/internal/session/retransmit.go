@@ -1,20 +1,18 @@
 package session
 
 import (
-	"hash/maphash"
-	"math/bits"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // crossingTime is how long after its PUBACK a message's resend may still be on the wire.
 const crossingTime = 5 * time.Second
 
-// recent is the last QoS 1 messages of a 3.x sender that were finished.
+// recent is the last QoS 1 messages of a 3.x sender that were finished, in a ring.
 type recent struct {
 	hashes [32]uint64
 	times  [32]time.Duration
@@ -28,21 +26,23 @@ func (f *flow) noteFinished(fl *flight, now time.Duration) {
 	}
 	r := f.recent
 	i := r.next % uint8(len(r.ids))
-	r.hashes[i], r.times[i], r.ids[i], r.next = fl.hash, now, fl.id, i+1
+	r.hashes[i] = fl.hash
+	r.times[i] = now
+	r.ids[i] = fl.id
+	r.next = i + 1
 }
 
+// has reports whether m is a resend that crossed its PUBACK on the wire.
 func (r *recent) has(m *identity, now time.Duration) bool {
-	for i := 0; r != nil && i < len(r.ids); i++ {
+	if r == nil {
+		return false
+	}
+	for i := range r.ids {
 		if r.ids[i] == m.id && r.hashes[i] == m.hash && now-r.times[i] <= crossingTime {
 			return true
 		}
 	}
 	return false
-}
-
-// fingerprint is keyed, so that no sender can make two messages look alike.
-func (s *Session) fingerprint(topic, payload []byte) uint64 {
-	return bits.RotateLeft64(maphash.Bytes(s.commons.seed, topic), 21) + maphash.Bytes(s.commons.seed, payload)
 }
 
 // repeatedBy reports whether m is a resend of an unfinished message that has the same identifier.
@@ -56,42 +56,58 @@ func (first *identity) repeatedBy(m *identity) bool {
 	return m.dup && m.hash == first.hash
 }
 
-// screen reports whether a QoS 1 or 2 message goes on. It marks a retransmission that the policy lets pass.
-func (s *Session) screen(t *turn.Turn, f *flow, m *message) bool {
+// filterRetransmission reports whether a QoS 1 or 2 message goes on. It marks a retransmission that the policy lets pass.
+func (f *flow) filterRetransmission(t *turn.Turn, m *message) (goesOn bool) {
 	if m.qos == 1 && !m.dup {
 		return true
 	}
-	fl, waiting := f.flights.find(m.id), f.queue.find(m.id)
-	flying := fl != nil && fl.repeatedBy(&m.identity)
-	repeats := flying || waiting != nil && waiting.repeatedBy(&m.identity)
-	switch {
-	case !repeats && (m.qos == 2 || !f.recent.has(&m.identity, t.Now)):
-		return true
-	case m.qos == 2 && (flying && fl.local || m.sendQoS < 2 || m.fate != deliver):
-		// Sluice is this exchange's receiver, and a receiver of QoS 2 takes no copy [MQTT-4.3.3-10].
-		s.stripped(f)
-	case !s.strips(f):
-		if repeats && m.fate == deliver {
-			m.fate, m.expires = resend, 0
+	fl := f.flights.find(m.id)
+	waiting := f.queue.find(m.id)
+	repeatsFlight := fl != nil && fl.repeatedBy(&m.identity)
+	repeatsHeld := waiting != nil && waiting.repeatedBy(&m.identity)
+	repeatsUnfinished := repeatsFlight || repeatsHeld
+	if !repeatsUnfinished {
+		crossedItsAck := m.qos == 1 && f.recent.has(&m.identity, t.Now)
+		if !crossedItsAck {
+			return true
 		}
-		return true
 	}
-	if flying && fl.answered {
-		s.acknowledge(t, f, codec.PUBREC, m.id, codeSuccess)
+	flightIsLocal := repeatsFlight && fl.local
+	finishedBySluice := flightIsLocal || m.sendQoS < 2 || m.fate != deliver
+	if m.qos == 2 && finishedBySluice {
+		// Sluice is this exchange's receiver, and a receiver of QoS 2 takes no copy [MQTT-4.3.3-10].
+		f.countStripped()
+	} else {
+		f.countRetransmission()
+		if !f.stripsRetransmissions() {
+			if repeatsUnfinished && m.fate == deliver {
+				m.fate = resend
+				m.expires = 0
+			}
+			return true
+		}
+	}
+	if repeatsFlight && fl.gotPubrec {
+		f.acknowledge(t, codec.PUBREC, m.id, codeSuccess)
 	}
 	return false
 }
 
-// strips reports whether the policy strips a retransmission that has just arrived, and counts it.
-func (s *Session) strips(f *flow) bool {
-	if f.limits.Retransmissions != policy.RetransmissionsStrip || !s.enforces(stats.Retransmission) {
-		return false
-	}
-	s.stripped(f)
-	return true
+func (f *flow) stripsRetransmissions() bool {
+	return f.limits.Retransmissions == policy.RetransmissionsStrip && !f.env.observing()
 }
 
-func (s *Session) stripped(f *flow) {
+// countRetransmission counts one that has just arrived: as stripped, as observed, or not at all if the policy lets it pass.
+func (f *flow) countRetransmission() {
+	switch {
+	case f.stripsRetransmissions():
+		f.countStripped()
+	case f.limits.Retransmissions == policy.RetransmissionsStrip:
+		f.env.observe(limit.Retransmission)
+	}
+}
+
+func (f *flow) countStripped() {
 	f.tally.stripped++
-	s.counters.Flows[f.to].Stripped.Add(1)
+	f.counters().Stripped.Add(1)
 }

@@ -3,6 +3,7 @@ package session_test
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
@@ -25,18 +26,28 @@ var sides = [2]turn.Side{client, broker}
 
 // site is a server without sockets, on a fake clock.
 type site struct {
-	cfg      *config.Config
-	commons  *session.Commons
-	shield   *shield.Shield
-	counters stats.Counters
-	now      time.Duration
+	cfg         *config.Config
+	state       *session.ServerState
+	shield      *shield.Shield
+	counters    stats.Counters
+	now         time.Duration
+	transitions []session.Transition
 }
 
 func newSite(cfg *config.Config) *site {
 	epoch := time.Unix(1_800_000_000, 0)
-	s := &site{cfg: cfg, commons: session.NewCommons(epoch, cfg.MemoryLimit), shield: shield.New(epoch), now: time.Second}
+	s := &site{cfg: cfg, state: session.NewServerState(epoch, cfg.MemoryLimit), shield: shield.New(epoch), now: time.Second}
 	s.shield.Configure(cfg)
+	s.state.WatchTransitions(s.transitioned)
 	return s
+}
+
+// transitioned holds every session of every test to the table of phases.
+func (s *site) transitioned(transition session.Transition) {
+	if !slices.Contains(session.Transitions(), transition) {
+		panic(fmt.Sprintf("the table of phases does not allow %v", transition))
+	}
+	s.transitions = append(s.transitions, transition)
 }
 
 func plainConfig(protocol config.Protocol) *config.Config {
@@ -50,15 +61,15 @@ func plainConfig(protocol config.Protocol) *config.Config {
 // rig is one session's driver and host.
 type rig struct {
 	*site
-	session *session.Session
-	pass    *shield.Pass
-	turn    turn.Turn
-	wants   turn.Wants
-	woken   bool
-	dialled bool // a dial is asked for and not yet answered
-	stalled [2]bool
-	ended   [2]turn.End
-	reason  reason.Reason
+	session   *session.Session
+	admission *shield.Admission
+	turn      turn.Turn
+	wants     turn.Wants
+	woken     bool
+	dialled   bool // a dial is asked for and not yet answered
+	stalled   [2]bool
+	ended     [2]turn.End
+	reason    reason.Reason
 
 	output func(to turn.Side, packet []byte)
 	called func(call string)
@@ -66,7 +77,7 @@ type rig struct {
 
 func (s *site) newRig() *rig {
 	r := &rig{site: s, output: func(turn.Side, []byte) {}, called: func(string) {}}
-	r.session = session.New(r, s.commons, &s.counters, s.now+10*time.Second, 10*time.Second)
+	r.session = session.New(r, s.state, &s.counters, s.now+10*time.Second, 10*time.Second)
 	r.wants = r.session.Settle(r.begin())
 	return r
 }
@@ -141,7 +152,7 @@ func (r *rig) tick() (ran bool) {
 	return ran
 }
 
-// wait lets time pass, stopping at each deadline.
+// wait lets time admission, stopping at each deadline.
 func (r *rig) wait(d time.Duration) {
 	end := r.now + d
 	for r.tick(); r.wants.Deadline != 0 && r.wants.Deadline <= end; r.tick() {
@@ -151,8 +162,8 @@ func (r *rig) wait(d time.Duration) {
 }
 
 func (r *rig) reconfigure() {
-	if r.pass != nil {
-		r.pass.Repolicy(policy.Client{}, r.cfg.Policies.Default)
+	if r.admission != nil {
+		r.admission.SetPolicy(policy.Client{}, r.cfg.Policies.Default)
 	}
 	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.Identify(nil, "")) })
 }
@@ -182,14 +193,14 @@ func (r *rig) Newest() codec.Version {
 }
 
 func (r *rig) Accepted(string) (session.Shared, bool) {
-	r.pass, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.cfg.Policies.Default, Counters: &r.counters})
-	return r.pass, r.pass.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
+	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.cfg.Policies.Default, Counters: &r.counters})
+	return r.admission, r.admission.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
 }
 
 func (r *rig) Remember(record ledger.Record) {
 	ends := "never"
 	if !record.End.IsZero() {
-		ends = record.End.Sub(r.commons.Epoch.Add(r.now)).String()
+		ends = record.End.Sub(r.state.Epoch.Add(r.now)).String()
 	}
 	r.called(fmt.Sprintf("remember ends=%s filters=%d", ends, len(record.Subscriptions)))
 }
@@ -208,7 +219,7 @@ func (s *site) leftovers() (names []string) {
 			names = append(names, fmt.Sprintf("%s=%d", name, n))
 		}
 	}
-	check("memory", s.commons.Memory.Used())
+	check("memory", s.state.Memory.Used())
 	for i := range s.counters.Flows {
 		f := &s.counters.Flows[i]
 		check("in flight", f.InFlight.Load())

@@ -12,7 +12,7 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	_ "github.com/mqtt-sluice/sluice/internal/mqtttest/seeded"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -323,7 +323,7 @@ func (w *world) settle() {
 				moved = l.feed(m, 1<<20) || l.due() || moved
 			}
 			for _, f := range l.status().Flows {
-				if !moved && (f.HeldBy == stats.Rate || f.Held > 0 && l.wants.Deadline != 0 && l.wants.Deadline < w.now+time.Millisecond) {
+				if !moved && (f.HeldBy == limit.Rate || f.Held > 0 && l.wants.Deadline != 0 && l.wants.Deadline < w.now+time.Millisecond) {
 					w.now, moved = max(w.now, l.wants.Deadline), true
 				}
 			}
@@ -343,14 +343,14 @@ func (w *world) comeToRest() {
 	var tables int64
 	for _, l := range w.links {
 		if l.session.Closed() {
-			l.session.Release() // as a driver does once the sockets have lingered
+			l.session.Free() // as a driver does once the sockets have lingered
 		} else if l.peers[client].version == codec.V5 && l.peers[broker].version != codec.V5 && l.peers[broker].owes {
 			tables += int64(l.session.Memory()) // its filters
 		}
 	}
-	w.commons.Memory.Add(-tables)
+	w.state.Memory.Add(-tables)
 	w.links[0].must(w.leftovers() == nil, "at rest, left behind: %v", w.leftovers())
-	w.commons.Memory.Add(tables)
+	w.state.Memory.Add(tables)
 	for _, l := range w.links {
 		if c := &l.peers[client]; !c.left {
 			c.vanish(true, 0)
@@ -359,7 +359,7 @@ func (w *world) comeToRest() {
 	w.settle()
 	for _, l := range w.links {
 		l.must(l.session.Closed(), "still %s after both peers have closed", l.status().State)
-		l.session.Release()
+		l.session.Free()
 	}
 	w.links[0].must(w.leftovers() == nil && w.counters.Connections.Load() == 0, "closed, left behind: %v", w.leftovers())
 }

@@ -1,68 +1,81 @@
 package session
 
 import (
+	"time"
+
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 const (
 	codeQuotaExceeded = 0x97
 	codeSharedMissing = 0x9E
-	brokersCode       = 0xFF // the broker is to answer for this filter
+	codeAskBroker     = 0xFF // not MQTT's: the broker is to answer for this filter
 )
 
 // onSubscribe handles a SUBSCRIBE or an UNSUBSCRIBE.
 func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
-	var in codec.Subscribe
 	f := &s.flows[broker]
-	if err := in.Decode(s.peers[client].version, p.Header, p.body()); err != nil || !s.taking(f) {
+	var in codec.Subscribe
+	if err := in.Decode(f.sender.version, p.Header, p.body()); err != nil {
 		return err
 	}
-	r := request{hash: s.fingerprint(nil, p.body())}
-	if last := f.requests.last(in.Type, in.ID); last != nil && last.hash == r.hash && s.strips(f) {
+	if !f.accepting() {
 		return nil
 	}
+	r := request{hash: s.fingerprint(nil, p.body())}
+	if last := f.requests.last(in.Type, in.ID); last != nil && last.hash == r.hash {
+		f.countRetransmission()
+		if f.stripsRetransmissions() {
+			return nil
+		}
+	}
 	out := codec.Subscribe{Type: in.Type, ID: in.ID, Properties: in.Properties}
-	changed, passed := s.peers[client].version != s.peers[broker].version, 0
-	_, dropped := in.Properties.Find(codec.UserProperty)
+	changed := f.sender.version != f.receiver.version
+	passed := 0
+	_, losesOptions := in.Properties.Find(codec.UserProperty)
 	for filter, options := range in.Filters() {
 		if s.legacy != nil {
 			name := string(filter)
 			if options.NoLocal() && bridge.Shared(name) {
 				return faultf(reason.ProtocolError, "No Local on a shared subscription") // [MQTT-3.8.3-4]
 			}
-			code := s.bridgeFilter(t, &in, name, options)
-			r.filters, r.codes = append(r.filters, name), append(r.codes, code)
-			if code != brokersCode {
+			code := s.translator().enterFilter(t.Now, &in, name, options)
+			r.filters = append(r.filters, name)
+			r.codes = append(r.codes, code)
+			if code != codeAskBroker {
 				continue
 			}
-			dropped = dropped || needsEnvelope(options) && s.upstream.Properties == config.PropertiesDrop
+			if needsEnvelope(options) && s.upstream.Properties == config.PropertiesDrop {
+				losesOptions = true
+			}
 			options = codec.Options(options.QoS())
 		}
 		if qos := options.QoS(); qos > s.maximumQoS {
-			options, changed = options-codec.Options(qos-s.maximumQoS), true
+			options -= codec.Options(qos - s.maximumQoS)
+			changed = true
 		} else if int(qos) > s.policy.MaximumQoS && s.observing() {
-			s.counters.Observed[stats.MaximumQoS].Add(1)
+			s.observe(limit.MaximumQoS)
 		}
 		out.Add(filter, options)
 		passed++
 	}
-	if dropped && s.legacy != nil {
+	if losesOptions && s.legacy != nil {
 		s.droppedProperties(in.Type)
 	}
 	switch {
 	case passed == 0:
 		refusal := codec.Suback{Type: codec.SUBACK, ID: in.ID, Codes: r.codes}
-		s.answer(t, client, refusal.Append(nil, codec.V5))
+		f.sender.answer(t, refusal.Append(nil, codec.V5))
 		return nil
 	case changed:
-		t.Out[broker] = out.Append(t.Out[broker], s.peers[broker].version)
+		t.Out[broker] = out.Append(t.Out[broker], f.receiver.version)
 	default:
-		s.send(t, broker, p.raw)
+		f.receiver.send(t, p.raw)
 	}
 	f.requests.add(in.Type, in.ID, r)
 	return nil
@@ -70,28 +83,29 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 
 func needsEnvelope(o codec.Options) bool { return o.NoLocal() || o.RetainAsPublished() }
 
-// bridgeFilter enters a subscription in the connection's own table, before the SUBACK, which messages
-// may precede. It returns the code with which sluice refuses the filter, or brokersCode.
-func (s *Session) bridgeFilter(t *turn.Turn, in *codec.Subscribe, filter string, o codec.Options) byte {
-	enveloped := s.upstream.Properties == config.PropertiesEnvelope
+// enterFilter enters a subscription in the connection's own table, before the SUBACK, which messages
+// may precede. It returns the code with which sluice refuses the filter, or codeAskBroker.
+func (tr translator) enterFilter(now time.Duration, in *codec.Subscribe, filter string, o codec.Options) byte {
 	switch {
 	case in.Type == codec.UNSUBSCRIBE:
-		s.legacy.filters.Leaving(filter)
-	case bridge.Shared(filter) && !s.upstream.SharedSubscriptions:
+		tr.legacy.filters.Leaving(filter)
+		return codeAskBroker
+	case bridge.Shared(filter) && !tr.env.upstream.SharedSubscriptions:
 		return codeSharedMissing
-	case needsEnvelope(o) && s.upstream.Properties == config.PropertiesReject:
+	case needsEnvelope(o) && tr.env.upstream.Properties == config.PropertiesReject:
 		return codeRejected
-	case !s.legacy.filters.Subscribe(t.Now, bridge.Subscription{
+	}
+	fits := tr.legacy.filters.Subscribe(now, bridge.Subscription{
 		Filter:            filter,
 		ID:                in.Properties.Number(codec.SubscriptionIdentifier, 0),
-		NoLocal:           o.NoLocal() && enveloped,
-		RetainAsPublished: o.RetainAsPublished() && enveloped,
+		NoLocal:           o.NoLocal() && tr.env.usesEnvelope(),
+		RetainAsPublished: o.RetainAsPublished() && tr.env.usesEnvelope(),
 		RetainHandling:    o.RetainHandling(),
-	}):
+	})
+	if !fits {
 		return codeQuotaExceeded
 	}
-	s.measureTables()
-	return brokersCode
+	return codeAskBroker
 }
 
 // onSuback handles a SUBACK or an UNSUBACK.
@@ -100,31 +114,42 @@ func (s *Session) onSuback(t *turn.Turn, p *packet) error {
 	if err := ack.Decode(s.peers[broker].version, p.Header, p.body()); err != nil {
 		return err
 	}
-	r := s.flows[broker].requests.take(ack.Type-1, ack.ID)
+	asked := codec.SUBSCRIBE
+	if ack.Type == codec.UNSUBACK {
+		asked = codec.UNSUBSCRIBE
+	}
+	r := s.flows[broker].requests.take(asked, ack.ID)
 	if s.legacy == nil {
-		s.send(t, client, p.raw)
+		s.peers[client].send(t, p.raw)
 		return nil
 	}
 	if r == nil {
 		return nil // it answers nothing, so there is no telling how many codes it should have
 	}
-	granted := ack.Codes
-	for i, code := range r.codes {
+	ack.Codes = s.legacy.mergeCodes(r, &ack)
+	s.legacy.changed = s.Live()
+	s.peers[client].send(t, ack.Append(nil, codec.V5))
+	return nil
+}
+
+// mergeCodes puts the broker's answers between sluice's own, and brings the table of filters up to date.
+func (l *legacy) mergeCodes(r *request, ack *codec.Suback) []byte {
+	fromBroker := ack.Codes
+	for i, filter := range r.filters {
 		switch {
-		case code != brokersCode:
+		case r.codes[i] != codeAskBroker:
 		case ack.Type == codec.UNSUBACK:
 			r.codes[i] = codeSuccess
-			s.legacy.filters.Left(r.filters[i])
-		case len(granted) > 0 && granted[0] <= 2:
-			r.codes[i], granted = granted[0], granted[1:]
-			s.legacy.filters.Answered(r.filters[i], true)
+			l.filters.Left(filter)
 		default:
-			r.codes[i], granted = codeFailure, granted[min(1, len(granted)):]
-			s.legacy.filters.Answered(r.filters[i], false)
+			granted := len(fromBroker) > 0 && fromBroker[0] <= 2
+			r.codes[i] = codeFailure
+			if granted {
+				r.codes[i] = fromBroker[0]
+			}
+			l.filters.Answered(filter, granted)
+			fromBroker = fromBroker[min(1, len(fromBroker)):]
 		}
 	}
-	ack.Codes, s.legacy.changed = r.codes, !s.peers[client].gone
-	s.measureTables()
-	s.send(t, client, ack.Append(nil, codec.V5))
-	return nil
+	return r.codes
 }

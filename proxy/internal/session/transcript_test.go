@@ -2,8 +2,10 @@ package session_test
 
 import (
 	"fmt"
+	"iter"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -12,7 +14,9 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
@@ -30,21 +34,44 @@ import (
 // All output must be accounted for before the next input, so silence needs no line.
 // Every conversation is played twice: with whole packets, and a byte at a time.
 func TestTranscripts(t *testing.T) {
+	for name, lines := range transcripts(t) {
+		t.Run(name, func(t *testing.T) {
+			play(t, lines, 1<<30)
+			play(t, lines, 1)
+		})
+	}
+}
+
+func TestEveryTransitionInTheTableHasATranscript(t *testing.T) {
+	var seen []session.Transition
+	for _, lines := range transcripts(t) {
+		seen = append(seen, play(t, lines, 1<<30).transitions...)
+	}
+	for _, transition := range session.Transitions() {
+		if !slices.Contains(seen, transition) {
+			t.Errorf("no transcript goes %v", transition)
+		}
+	}
+}
+
+// transcripts yields each conversation's name and lines.
+func transcripts(t *testing.T) iter.Seq2[string, []string] {
 	files, _ := filepath.Glob("testdata/*.txt")
 	if len(files) == 0 {
 		t.Fatal("no transcripts")
 	}
-	for _, file := range files {
-		text, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		for _, script := range strings.Split("\n"+string(text), "\n== ")[1:] {
-			lines := strings.Split(script, "\n")
-			t.Run(filepath.Base(file)+"/"+lines[0], func(t *testing.T) {
-				play(t, lines[1:], 1<<30)
-				play(t, lines[1:], 1)
-			})
+	return func(yield func(string, []string) bool) {
+		for _, file := range files {
+			text, err := os.ReadFile(file)
+			if err != nil {
+				t.Fatal(err)
+			}
+			for _, script := range strings.Split("\n"+string(text), "\n== ")[1:] {
+				lines := strings.Split(script, "\n")
+				if !yield(filepath.Base(file)+"/"+lines[0], lines[1:]) {
+					return
+				}
+			}
 		}
 	}
 }
@@ -60,7 +87,7 @@ type conversation struct {
 	stored   []byte              // the last payload that the broker got
 }
 
-func play(t *testing.T, lines []string, piece int) {
+func play(t *testing.T, lines []string, piece int) *conversation {
 	c := &conversation{t: t, piece: piece, hcl: map[string]string{}, pending: map[string][]string{}}
 	for _, c.line = range lines {
 		if fields := strings.Fields(c.line); len(fields) > 0 && fields[0] != "#" {
@@ -70,10 +97,11 @@ func play(t *testing.T, lines []string, piece int) {
 	c.line = "the end"
 	c.mustBeSilent()
 	c.event(func(t *turn.Turn) { c.session.Abort(t, reason.Drain, "") })
-	c.session.Release()
+	c.session.Free()
 	if left := c.leftovers(); left != nil || c.counters.Connections.Load() != 0 {
 		c.fail("left behind: %v", left)
 	}
+	return c
 }
 
 func (c *conversation) fail(format string, args ...any) {
@@ -189,7 +217,7 @@ func (c *conversation) act(side turn.Side, kind string, w words) {
 func (c *conversation) host(answer string, w words) {
 	var record *ledger.Record
 	if w.has("ends") {
-		record = &ledger.Record{End: c.commons.Epoch.Add(c.now + c.duration(w["ends"]))}
+		record = &ledger.Record{End: c.state.Epoch.Add(c.now + c.duration(w["ends"]))}
 		record.Subscriptions = []bridge.Subscription{{Filter: "t", ID: uint32(w.number("sub_id", 0))}}
 	}
 	if answer == "dialled" {
@@ -205,7 +233,7 @@ func (c *conversation) host(answer string, w words) {
 		case "cancel-will":
 			c.session.CancelWill(t, w.has("live"))
 		case "rival":
-			c.session.Rival(t)
+			c.session.NotifyTakeover(t)
 		case "evict":
 			c.session.Abort(t, reason.MemoryLimit, "")
 		default:
@@ -266,7 +294,7 @@ func (c *conversation) mustBeSilent() {
 func (c *conversation) check(want words) {
 	got := words{"reason": c.reason.String(), "state": c.status().State}
 	got["flushing"] = fmt.Sprint(c.session.Flushing())
-	got["memory"] = fmt.Sprint(c.commons.Memory.Used())
+	got["memory"] = fmt.Sprint(c.state.Memory.Used())
 	totals := map[string]int64{"properties_dropped": c.counters.PropertiesDropped.Load()}
 	for _, side := range sides {
 		f := &c.counters.Flows[side]
@@ -281,8 +309,8 @@ func (c *conversation) check(want words) {
 			totals["dropped_"+why.String()] += f.Dropped[why].Load()
 		}
 	}
-	for limit := range stats.Limits {
-		totals["observed_"+limit.String()] = c.counters.Observed[limit].Load()
+	for l := range limit.All() {
+		totals["observed_"+l.String()] = c.counters.Observed[l].Load()
 	}
 	for name, n := range totals {
 		got.set(name, n)

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// trickle is the part of a rate that a replica keeps whatever its lease, as a rate of zero would be no limit.
-	trickle = 0.001
+	// minimumShare is the part of a rate that a replica keeps whatever its lease, as a rate of zero would be no limit.
+	minimumShare = 0.001
 	// meterTime is the least time over which a rate's use is measured.
 	meterTime = 400 * time.Millisecond
 )
@@ -34,8 +34,8 @@ type bucket struct {
 	leased   bool // it has had its first lease
 	waited   bool // since the last round of leases
 
-	since      time.Duration
-	used, pace [2]float64 // counted since then, and the rate a second that was measured before
+	since           time.Duration
+	used, perSecond [2]float64 // counted since then, and the rate a second that was measured before
 }
 
 // ticket is one message's place in line. The bucket's lock guards it.
@@ -54,9 +54,11 @@ func (b *bucket) configure(r policy.Rates) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for i, limit := range [2]float64{r.MessagesPerSecond, float64(r.BytesPerSecond)} {
-		if b.portions[i].configure(b.fleet, limit, false) {
-			if b.leased = false; b.opened {
-				b.fleet.hurry(b)
+		isNew := b.portions[i].configure(b.fleet, limit, false)
+		if isNew {
+			b.leased = false
+			if b.opened {
+				b.fleet.requestLease(b)
 			}
 		}
 	}
@@ -70,14 +72,15 @@ func (b *bucket) open() {
 	defer b.mu.Unlock()
 	if !b.opened {
 		b.opened = true
-		b.fleet.hurry(b)
+		b.fleet.requestLease(b)
 	}
 }
 
 // granted fills the buckets at their first lease, as they began with only the starter share's depth.
 func (b *bucket) granted(last bool) {
 	if !b.leased && last {
-		b.rate, b.leased = quota.Rate{}, true
+		b.rate = quota.Rate{}
+		b.leased = true
 	}
 	b.apply()
 }
@@ -86,7 +89,7 @@ func (b *bucket) granted(last bool) {
 func (b *bucket) apply() {
 	var shares [2]float64
 	for i, p := range b.portions {
-		shares[i] = max(p.share, p.limit*trickle)
+		shares[i] = max(p.share, p.limit*minimumShare)
 	}
 	burst := 0
 	if limit := b.portions[0].limit; limit > 0 {
@@ -109,7 +112,9 @@ func (b *bucket) pay(now time.Duration, t *ticket, size int) bool {
 		}
 		t.paid = true
 	case t != nil:
-		t.size, t.place, b.waited = size, b.line.PushBack(t), true
+		t.size = size
+		t.place = b.line.PushBack(t)
+		b.waited = true
 		if b.line.Len() == 1 {
 			b.serve()
 		}
@@ -120,7 +125,8 @@ func (b *bucket) pay(now time.Duration, t *ticket, size int) bool {
 func (b *bucket) take(at time.Time, size int) {
 	b.rate.Take(at, size)
 	b.measure(at.Sub(b.fleet.epoch))
-	b.used[0], b.used[1] = b.used[0]+1, b.used[1]+float64(size)
+	b.used[0]++
+	b.used[1] += float64(size)
 }
 
 // serve pays for those first in line, and sets the timer for the next.
@@ -136,7 +142,8 @@ func (b *bucket) serve() {
 		}
 		b.take(now, t.size)
 		b.line.Remove(t.place)
-		t.place, t.paid = nil, true
+		t.place = nil
+		t.paid = true
 		t.wake()
 	}
 }
@@ -147,19 +154,20 @@ func (b *bucket) due() {
 	b.serve()
 }
 
-// clear makes a ticket as new: its message has left, or never will.
-func (b *bucket) clear(t *ticket) {
+// reset makes a ticket as new: its message has left, or never will.
+func (b *bucket) reset(t *ticket) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if t.paid = false; t.place != nil {
+	t.paid = false
+	if t.place != nil {
 		b.line.Remove(t.place)
 		t.place = nil
 		b.serve()
 	}
 }
 
-// backlog is how long one more would wait, at the whole fleet's rate.
-func (b *bucket) backlog() time.Duration {
+// expectedWait is how long one more would wait, at the whole fleet's rate.
+func (b *bucket) expectedWait() time.Duration {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	p := b.portions[0]
@@ -170,7 +178,7 @@ func (b *bucket) backlog() time.Duration {
 	return time.Duration((first + float64(b.line.Len())/p.limit) * float64(time.Second))
 }
 
-func (b *bucket) rested() bool {
+func (b *bucket) isFull() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.rate.Full(time.Now())
@@ -178,8 +186,9 @@ func (b *bucket) rested() bool {
 
 func (b *bucket) measure(now time.Duration) {
 	if elapsed := now - b.since; elapsed >= meterTime {
-		b.pace = [2]float64{b.used[0] / elapsed.Seconds(), b.used[1] / elapsed.Seconds()}
-		b.since, b.used = now, [2]float64{}
+		b.perSecond = [2]float64{b.used[0] / elapsed.Seconds(), b.used[1] / elapsed.Seconds()}
+		b.since = now
+		b.used = [2]float64{}
 	}
 }
 
@@ -188,7 +197,9 @@ func (b *bucket) claims(urgent bool) (claims []Claim) {
 	defer b.mu.Unlock()
 	b.measure(b.fleet.now())
 	for i := range b.portions {
-		p, demand, last := &b.portions[i], b.pace[i]*headroom, i == 1 || b.portions[1].limit == 0
+		p := &b.portions[i]
+		demand := b.perSecond[i] * headroom
+		last := i == 1 || b.portions[1].limit == 0
 		if b.waited {
 			demand = p.limit
 		}
@@ -198,7 +209,7 @@ func (b *bucket) claims(urgent bool) (claims []Claim) {
 			claims = append(claims, c)
 		}
 	}
-	b.waited = b.waited && urgent || b.line.Len() > 0
+	b.waited = (b.waited && urgent) || b.line.Len() > 0
 	return claims
 }
 
@@ -206,5 +217,5 @@ func (b *bucket) status() []stats.SharedLimit {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.measure(b.fleet.now())
-	return []stats.SharedLimit{b.portions[0].status(b.pace[0], b.line.Len()), b.portions[1].status(b.pace[1], b.line.Len())}
+	return []stats.SharedLimit{b.portions[0].status(b.perSecond[0], b.line.Len()), b.portions[1].status(b.perSecond[1], b.line.Len())}
 }

@@ -17,7 +17,7 @@ const (
 	starterShare = 0.1
 	// headroom is how much more than its use a replica asks for.
 	headroom = 1.25
-	// leaseWait is how long a CONNECT may wait for a seat under a fleet's connection cap.
+	// leaseWait is how long a CONNECT may wait for a place under a fleet's connection cap.
 	leaseWait = 750 * time.Millisecond
 )
 
@@ -41,10 +41,10 @@ type claimant interface {
 
 // fleet is what the limits know of the cluster, if there is one.
 type fleet struct {
-	epoch     time.Time
-	clustered atomic.Bool
-	leasing   atomic.Bool // the last round of leases worked
-	kick      chan struct{}
+	epoch        time.Time
+	clustered    atomic.Bool
+	leasing      atomic.Bool // the last round of leases worked
+	urgentSignal chan struct{}
 
 	mu      sync.Mutex
 	urgent  map[claimant]struct{}
@@ -52,13 +52,13 @@ type fleet struct {
 }
 
 func newFleet(epoch time.Time) *fleet {
-	return &fleet{epoch: epoch, kick: make(chan struct{}, 1), urgent: map[claimant]struct{}{}, pending: make(chan struct{})}
+	return &fleet{epoch: epoch, urgentSignal: make(chan struct{}, 1), urgent: map[claimant]struct{}{}, pending: make(chan struct{})}
 }
 
 func (f *fleet) now() time.Duration { return time.Since(f.epoch) }
 
-// hurry asks for a lease ahead of the next round, and returns a channel that closes once it is answered.
-func (f *fleet) hurry(c claimant) <-chan struct{} {
+// requestLease asks for a lease ahead of the next round, and returns a channel that closes once it is answered.
+func (f *fleet) requestLease(c claimant) <-chan struct{} {
 	if !f.clustered.Load() {
 		return nil
 	}
@@ -66,7 +66,7 @@ func (f *fleet) hurry(c claimant) <-chan struct{} {
 	defer f.mu.Unlock()
 	f.urgent[c] = struct{}{}
 	select {
-	case f.kick <- struct{}{}:
+	case f.urgentSignal <- struct{}{}:
 	default:
 	}
 	return f.pending
@@ -76,10 +76,13 @@ func (f *fleet) hurry(c claimant) <-chan struct{} {
 func (f *fleet) await(ctx context.Context, c claimant, more func() bool) {
 	ctx, cancel := context.WithTimeout(ctx, leaseWait)
 	defer cancel()
-	for asking := f.leasing.Load(); asking; asking = f.leasing.Load() && ctx.Err() == nil && more() {
+	for f.leasing.Load() {
 		select {
-		case <-f.hurry(c):
+		case <-f.requestLease(c):
 		case <-ctx.Done():
+		}
+		if ctx.Err() != nil || !more() {
+			return
 		}
 	}
 }
@@ -91,17 +94,19 @@ type portion struct {
 }
 
 // configure sets the limit, and reports whether it is new.
-func (p *portion) configure(f *fleet, limit float64, whole bool) (fresh bool) {
-	switch fresh = p.limit == 0 && limit > 0; {
+func (p *portion) configure(f *fleet, limit float64, whole bool) (isNew bool) {
+	isNew = p.limit == 0 && limit > 0
+	switch {
 	case !f.clustered.Load():
 		p.share = limit
-	case fresh && whole:
+	case isNew && whole:
 		p.share = max(math.Floor(limit*starterShare), 1)
-	case fresh:
+	case isNew:
 		p.share = limit * starterShare
 	}
-	p.limit, p.share = limit, min(p.share, limit)
-	return fresh
+	p.limit = limit
+	p.share = min(p.share, limit)
+	return isNew
 }
 
 // claim returns the portion's claim, whose grant calls apply under lock.
@@ -112,8 +117,9 @@ func (p *portion) claim(f *fleet, owner claimant, lock sync.Locker, demand float
 			lock.Lock()
 			defer lock.Unlock()
 			p.share = min(share, p.limit)
-			if apply(again); again {
-				f.hurry(owner)
+			apply(again)
+			if again {
+				f.requestLease(owner)
 			}
 		},
 	}
@@ -124,14 +130,16 @@ func (p *portion) status(inUse float64, waiting int) stats.SharedLimit {
 }
 
 // Urgent has a value when some claims should not wait for the next round.
-func (s *Shield) Urgent() <-chan struct{} { return s.fleet.kick }
+func (s *Shield) Urgent() <-chan struct{} { return s.fleet.urgentSignal }
 
 // Lease runs one round: ask gets every claim, or only the urgent ones, and reports whether leases are to be had.
 func (s *Shield) Lease(onlyUrgent bool, ask func([]Claim) bool) {
 	f := s.fleet
 	f.mu.Lock()
-	asking, answered := f.urgent, f.pending
-	f.urgent, f.pending = map[claimant]struct{}{}, make(chan struct{})
+	asking := f.urgent
+	answered := f.pending
+	f.urgent = map[claimant]struct{}{}
+	f.pending = make(chan struct{})
 	f.mu.Unlock()
 	if !onlyUrgent {
 		s.addAll(asking)
@@ -150,17 +158,21 @@ func (s *Shield) addAll(set map[claimant]struct{}) {
 	for name, u := range s.upstreams { // what a reload has removed is leased only while it is used
 		listed := slices.ContainsFunc(s.cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name })
 		if listed || u.connections.status().InUse > 0 {
-			set[u.rate], set[u.pace], set[u.connections] = struct{}{}, struct{}{}, struct{}{}
+			set[u.rate] = struct{}{}
+			set[u.connectRate] = struct{}{}
+			set[u.connections] = struct{}{}
 		}
 		for address, w := range u.windows {
-			if listed && slices.Contains(u.cfg.Addresses, address) || !w.idle() {
+			configured := listed && slices.Contains(u.cfg.Addresses, address)
+			if configured || !w.idle() {
 				set[w] = struct{}{}
 			}
 		}
 	}
 	for _, q := range s.quotas {
 		for _, a := range q.accounts {
-			set[a.rate], set[a.connections] = struct{}{}, struct{}{}
+			set[a.rate] = struct{}{}
+			set[a.connections] = struct{}{}
 		}
 	}
 }

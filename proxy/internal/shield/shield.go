@@ -1,4 +1,4 @@
-// Package shield holds the limits that span connections: the shared window, rates, the connect pace
+// Package shield holds the limits that span connections: the shared window, rates, the connect rate
 // and connection caps. It knows nothing of packets, and of a cluster only that shares are granted to it.
 package shield
 
@@ -32,8 +32,8 @@ type upstream struct {
 	cfg         *config.Upstream
 	windows     map[string]*window // by address
 	rate        *bucket
-	pace        *bucket
-	connections *seats
+	connectRate *bucket
+	connections *connLimit
 }
 
 type quotaBlock struct {
@@ -44,8 +44,8 @@ type quotaBlock struct {
 // account is one key of a quota.
 type account struct {
 	rate        *bucket
-	connections *seats
-	users       int // passes that refer to it; under Shield.mu
+	connections *connLimit
+	users       int // admissions that refer to it; under Shield.mu
 }
 
 // New returns a shield without limits. Its times count from epoch.
@@ -69,7 +69,8 @@ func (s *Shield) Configure(cfg *config.Config) {
 		if q == nil || q.cfg.Key != c.Key {
 			q = &quotaBlock{accounts: map[string]*account{}}
 		}
-		q.cfg, quotas[c.Name] = c, q
+		q.cfg = c
+		quotas[c.Name] = q
 		for _, a := range q.accounts {
 			a.configure(c)
 		}
@@ -78,19 +79,20 @@ func (s *Shield) Configure(cfg *config.Config) {
 }
 
 func (s *Shield) configureUpstream(c *config.Upstream) {
-	u, name := s.upstreams[c.Name], "upstream:"+c.Name
+	u := s.upstreams[c.Name]
+	name := "upstream:" + c.Name
 	if u == nil {
 		u = &upstream{
-			windows: map[string]*window{}, connections: newSeats(s.fleet, name),
-			rate: newBucket(s.fleet, name, "messages_per_second"), pace: newBucket(s.fleet, name, "connects_per_second"),
+			windows: map[string]*window{}, connections: newConnLimit(s.fleet, name),
+			rate: newBucket(s.fleet, name, "messages_per_second"), connectRate: newBucket(s.fleet, name, "connects_per_second"),
 		}
 		u.rate.open()
-		u.pace.open()
+		u.connectRate.open()
 		s.upstreams[c.Name] = u
 	}
 	u.cfg = c
 	u.rate.configure(c.Rates)
-	u.pace.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
+	u.connectRate.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
 	u.connections.configure(c.MaxConnections)
 	for _, address := range c.Addresses {
 		if u.windows[address] == nil {
@@ -107,7 +109,7 @@ func (a *account) configure(c *config.Quota) {
 	a.connections.configure(c.MaxConnections)
 }
 
-// account returns the account that a client is charged to, or nil. It is kept until it is released.
+// account returns the account that a client is charged to, or nil. It is kept until unrefAccount.
 func (s *Shield) account(client policy.Client, p *policy.Policy) *account {
 	if p.Quota == "" {
 		return nil
@@ -123,7 +125,7 @@ func (s *Shield) account(client policy.Client, p *policy.Policy) *account {
 	a := q.accounts[key]
 	if a == nil {
 		name := "quota:" + q.cfg.Name + ":" + key
-		a = &account{rate: newBucket(s.fleet, name, "messages_per_second"), connections: newSeats(s.fleet, name)}
+		a = &account{rate: newBucket(s.fleet, name, "messages_per_second"), connections: newConnLimit(s.fleet, name)}
 		a.configure(q.cfg)
 		q.accounts[key] = a
 	}
@@ -131,7 +133,7 @@ func (s *Shield) account(client policy.Client, p *policy.Policy) *account {
 	return a
 }
 
-func (s *Shield) release(a *account) {
+func (s *Shield) unrefAccount(a *account) {
 	if a != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -169,7 +171,7 @@ func (s *Shield) Run(ctx context.Context) {
 		s.mu.Lock()
 		for _, q := range s.quotas {
 			for key, a := range q.accounts {
-				if a.users == 0 && a.rate.rested() {
+				if a.users == 0 && a.rate.isFull() {
 					delete(q.accounts, key)
 				}
 			}
@@ -184,7 +186,10 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 	defer s.mu.Unlock()
 	add := func(kind, name, address string, rows ...stats.SharedLimit) {
 		for _, row := range rows {
-			if row.Kind, row.Name, row.Address = kind, name, address; row.Configured > 0 {
+			row.Kind = kind
+			row.Name = name
+			row.Address = address
+			if row.Configured > 0 {
 				all = append(all, row)
 			}
 		}
@@ -194,7 +199,7 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 		for _, address := range c.Addresses {
 			add("upstream", c.Name, address, u.windows[address].status())
 		}
-		add("upstream", c.Name, "", append(append(u.rate.status(), u.pace.status()...), u.connections.status())...)
+		add("upstream", c.Name, "", append(append(u.rate.status(), u.connectRate.status()...), u.connections.status())...)
 	}
 	for _, c := range s.cfg.Quotas {
 		sums := []stats.SharedLimit{

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -27,20 +28,20 @@ func newRig(t *testing.T, u config.Upstream, quotas ...config.Quota) *rig {
 	return r
 }
 
-func (r *rig) admit(user string, p policy.Policy) *Pass {
-	pass, why := r.Admit(r.t.Context(), Applicant{Upstream: "u", Client: policy.Client{Username: user}, Policy: &p, Counters: &r.counters})
-	if pass == nil {
+func (r *rig) admit(user string, p policy.Policy) *Admission {
+	admission, why := r.Admit(r.t.Context(), Applicant{Upstream: "u", Client: policy.Client{Username: user}, Policy: &p, Counters: &r.counters})
+	if admission == nil {
 		r.t.Fatalf("refused: %v", why)
 	}
-	return pass
+	return admission
 }
 
-func (r *rig) join(user string, p policy.Policy, wake func()) *Pass {
-	pass := r.admit(user, p)
-	if !pass.Accept("a", 1, &r.counters, wake) {
+func (r *rig) join(user string, p policy.Policy, wake func()) *Admission {
+	admission := r.admit(user, p)
+	if !admission.Accept("a", 1, &r.counters, wake) {
 		r.t.Fatal("over its quota")
 	}
-	return pass
+	return admission
 }
 
 func (r *rig) status(setting string) stats.SharedLimit {
@@ -52,8 +53,8 @@ func TestTheAdaptiveWindowFollowsABrokerWhoseCapacityFallsToATenthAndComesBack(t
 	const target, travel = 50 * time.Millisecond, 5 * time.Millisecond
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{MaxInflight: 1024, Adaptive: &config.Adaptive{TargetLatency: target, MinInflight: 4}})
-		pass := r.join("", policy.Policy{}, func() {})
-		defer pass.Close()
+		admission := r.join("", policy.Policy{}, func() {})
+		defer admission.Close()
 		var sent []time.Duration
 		for _, capacity := range []float64{5000, 500, 5000} {
 			var ackTimes []time.Duration
@@ -62,15 +63,15 @@ func TestTheAdaptiveWindowFollowsABrokerWhoseCapacityFallsToATenthAndComesBack(t
 				synctest.Wait()
 				now := r.fleet.now()
 				for work = min(work, 1) + capacity/1000; work >= 1 && len(sent) > 0 && now-sent[0] >= travel; work-- {
-					if pass.Answered(now-sent[0], true); ms >= 5000 {
+					if admission.Answered(now-sent[0], true); ms >= 5000 {
 						ackTimes = append(ackTimes, now-sent[0])
 					}
 					sent = sent[1:]
 				}
-				for pass.Take(now, true, 1) == stats.NoLimit {
+				for admission.Take(now, true, 1) == limit.None {
 					sent = append(sent, now)
 				}
-				pass.Settle(now, stats.SharedWindow, sent[0])
+				admission.Settle(now, limit.SharedWindow, sent[0])
 				if ideal, size := capacity*target.Seconds(), r.status("max_inflight").Current; ms >= 5000 && (size < ideal*0.7 || size > ideal*1.3) {
 					t.Fatalf("%d ms after the change to %v a second the window is %v, and %v would be ideal", ms, capacity, size, ideal)
 				}
@@ -89,16 +90,16 @@ func TestOverdueAcksShrinkTheAdaptiveWindowUnlessTheBrokerIsNotRead(t *testing.T
 		r := newRig(t, config.Upstream{MaxInflight: 100, Adaptive: &config.Adaptive{TargetLatency: time.Millisecond, MinInflight: 100}})
 		r.cfg.Upstreams[0].Adaptive.MinInflight = 4
 		r.Configure(r.cfg)
-		pass, now := r.join("", policy.Policy{}, func() {}), r.fleet.now()
-		defer pass.Close()
+		admission, now := r.join("", policy.Policy{}, func() {}), r.fleet.now()
+		defer admission.Close()
 		for range 20 {
-			pass.Take(now, true, 1)
+			admission.Take(now, true, 1)
 		}
 		for _, step := range []struct {
 			oldest time.Duration
 			want   float64
 		}{{0, 100}, {now, 4}} {
-			pass.Settle(now, stats.NoLimit, step.oldest)
+			admission.Settle(now, limit.None, step.oldest)
 			time.Sleep(4 * time.Second)
 			if size := r.status("max_inflight").Current; size != step.want {
 				t.Errorf("the window is %v, want %v", size, step.want)
@@ -110,21 +111,21 @@ func TestOverdueAcksShrinkTheAdaptiveWindowUnlessTheBrokerIsNotRead(t *testing.T
 func TestASharedRateServesConnectionsInTurnWithoutPolling(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
-		woken, passes, began := make(chan string, 10), map[string]*Pass{}, time.Now()
+		woken, admissions, began := make(chan string, 10), map[string]*Admission{}, time.Now()
 		var order []string
 		send := func(name string) {
-			for passes[name].Take(r.fleet.now(), false, 1) == stats.NoLimit {
+			for admissions[name].Take(r.fleet.now(), false, 1) == limit.None {
 				order = append(order, name)
 			}
 		}
 		for _, name := range []string{"a", "b", "c"} {
-			passes[name] = r.join("", policy.Policy{}, func() { woken <- name })
-			defer passes[name].Close()
+			admissions[name] = r.join("", policy.Policy{}, func() { woken <- name })
+			defer admissions[name].Close()
 			send(name)
 		}
 		for n := range 8 {
 			if send(<-woken); n == 2 {
-				passes["b"].Close()
+				admissions["b"].Close()
 			}
 		}
 		if got := strings.Join(order, ""); got != "aabcacaca" || time.Since(began).Round(time.Millisecond) != 800*time.Millisecond {
@@ -149,7 +150,7 @@ func TestAQuotaIsChargedOnlyOnAcceptanceAndItsKeyIsKeptOnlyWhileInDebt(t *testin
 		})
 		genuine := r.join("tenant", p, func() {})
 		if forged.Accept("a", 1, &r.counters, nil) {
-			t.Error("a second connection got a seat")
+			t.Error("a second connection got a place")
 		}
 		genuine.Take(r.fleet.now(), false, 600)
 		forged.Close()
@@ -169,13 +170,13 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{MaxConnections: 2, ConnectsPerSecond: 2})
 		enforced := r.join("", policy.Policy{}, func() {})
-		var observed *Pass
+		var observed *Admission
 		for range 2 {
 			observed = r.join("", policy.Policy{Mode: policy.Observe}, func() {})
 		}
-		got := []stats.Limit{observed.Take(1, true, 1), observed.Take(1, true, 1), enforced.Take(1, true, 1)}
-		if !slices.Equal(got, []stats.Limit{stats.NoLimit, stats.SharedWindow, stats.NoLimit}) ||
-			r.counters.Observed[stats.MaxConnections].Load() != 1 || r.counters.Observed[stats.ConnectRate].Load() != 1 {
+		got := []limit.Limit{observed.Take(1, true, 1), observed.Take(1, true, 1), enforced.Take(1, true, 1)}
+		if !slices.Equal(got, []limit.Limit{limit.None, limit.SharedWindow, limit.None}) ||
+			r.counters.Observed[limit.MaxConnections].Load() != 1 || r.counters.Observed[limit.ConnectRate].Load() != 1 {
 			t.Errorf("limits met: %v", got)
 		}
 		observed.Close()

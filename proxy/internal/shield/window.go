@@ -28,8 +28,8 @@ type window struct {
 
 	adaptive *quota.Adaptive
 	least    int
-	debts    map[*stake]debt // where adaptive
-	watching bool            // a look at the debts is due
+	debts    map[*windowShare]debt // where adaptive
+	watching bool                  // a look at the debts is due
 }
 
 // debt is the messages of one connection that the broker has not answered.
@@ -38,8 +38,8 @@ type debt struct {
 	oldest, newest time.Duration
 }
 
-// stake is one connection's part in a window. Only that connection's events touch it, but for member.
-type stake struct {
+// windowShare is one connection's part in a window. Only that connection's events touch it, but for member.
+type windowShare struct {
 	window *window
 	member quota.Member
 	newest time.Duration
@@ -55,20 +55,22 @@ type stake struct {
 }
 
 func newWindow(f *fleet, owner string) *window {
-	return &window{fleet: f, portion: portion{owner: owner, setting: "max_inflight"}, debts: map[*stake]debt{}}
+	return &window{fleet: f, portion: portion{owner: owner, setting: "max_inflight"}, debts: map[*windowShare]debt{}}
 }
 
 func (w *window) configure(limit int, a *config.Adaptive) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.portion.configure(w.fleet, float64(limit), true) {
-		w.fleet.hurry(w)
+	isNew := w.portion.configure(w.fleet, float64(limit), true)
+	if isNew {
+		w.fleet.requestLease(w)
 	}
 	if a == nil {
 		w.adaptive = nil
 		w.target.Store(0)
 	} else {
-		if w.least = a.MinInflight; w.adaptive == nil {
+		w.least = a.MinInflight
+		if w.adaptive == nil {
 			w.adaptive = new(quota.Adaptive)
 		}
 		w.target.Store(int64(a.TargetLatency))
@@ -86,8 +88,9 @@ func (w *window) resize() {
 }
 
 // take reports whether there is credit for a message. In observe mode the message goes either way.
-func (s *stake) take(now time.Duration, observe bool) (free bool) {
-	if free = s.spare > 0; observe || !free {
+func (s *windowShare) take(now time.Duration, observe bool) (free bool) {
+	free = s.spare > 0
+	if observe || !free {
 		free = s.window.borrow(s, observe)
 	}
 	switch {
@@ -98,11 +101,12 @@ func (s *stake) take(now time.Duration, observe bool) (free bool) {
 	default:
 		return false
 	}
-	s.inFlight, s.newest = s.inFlight+1, now
+	s.inFlight++
+	s.newest = now
 	return free
 }
 
-func (w *window) borrow(s *stake, observe bool) (free bool) {
+func (w *window) borrow(s *windowShare, observe bool) (free bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.collect(s)
@@ -112,7 +116,8 @@ func (w *window) borrow(s *stake, observe bool) (free bool) {
 		free = w.observed <= room
 	} else {
 		s.spare = int32(w.fair.Take(&s.member, min(max(room/8, 1), maxLoan)))
-		free, s.inLine = s.spare > 0, s.member.Waiting()
+		free = s.spare > 0
+		s.inLine = s.member.Waiting()
 	}
 	if !free {
 		w.noteFull()
@@ -125,36 +130,43 @@ func (w *window) noteFull() {
 		w.adaptive.Full()
 	}
 	if !w.waited && w.fair.Size() == 0 {
-		w.fleet.hurry(w)
+		w.fleet.requestLease(w)
 	}
 	w.waited = true
 }
 
 // collect takes back the credit that the broker's answers have freed.
-func (w *window) collect(s *stake) {
+func (w *window) collect(s *windowShare) {
 	w.observed -= int(s.unobserved)
 	w.fair.Return(int(s.returned))
-	s.returned, s.unobserved = 0, 0
+	s.returned = 0
+	s.unobserved = 0
 }
 
-func (s *stake) answered(ackTime time.Duration, sample bool) {
-	if s.inFlight--; s.observed > 0 {
-		s.observed, s.unobserved = s.observed-1, s.unobserved+1
+func (s *windowShare) answered(ackTime time.Duration, sample bool) {
+	s.inFlight--
+	if s.observed > 0 {
+		s.observed--
+		s.unobserved++
 	} else {
 		s.returned++
 	}
 	if target := time.Duration(s.window.target.Load()); sample && target > 0 {
-		if s.samples++; ackTime > target {
+		s.samples++
+		if ackTime > target {
 			s.slow++
 		}
 	}
 }
 
 // settle ends an event: what was borrowed or freed goes back. oldest is zero if no answer is being timed.
-func (s *stake) settle(now time.Duration, waiting bool, oldest time.Duration) {
+func (s *windowShare) settle(now time.Duration, waiting bool, oldest time.Duration) {
 	w := s.window
 	owing := s.inFlight > 0 && oldest != 0 && w.target.Load() != 0
-	if s.spare+s.returned+s.unobserved+s.samples == 0 && (waiting || !s.inLine) && !owing && !s.inDebt {
+	nothingToReturn := s.spare+s.returned+s.unobserved+s.samples == 0
+	leavesLine := s.inLine && !waiting
+	debtMatters := owing || s.inDebt
+	if nothingToReturn && !leavesLine && !debtMatters {
 		return
 	}
 	w.mu.Lock()
@@ -165,7 +177,10 @@ func (s *stake) settle(now time.Duration, waiting bool, oldest time.Duration) {
 	}
 	w.peak = max(w.peak, w.fair.Used()-int(s.spare))
 	w.adapt(now, int(s.samples), int(s.slow))
-	s.returned, s.spare, s.samples, s.slow = s.returned+s.spare, 0, 0, 0
+	s.returned += s.spare
+	s.spare = 0
+	s.samples = 0
+	s.slow = 0
 	w.collect(s)
 	if owing {
 		w.debts[s] = debt{s.inFlight, oldest, s.newest}
@@ -177,13 +192,15 @@ func (s *stake) settle(now time.Duration, waiting bool, oldest time.Duration) {
 }
 
 // close gives back everything.
-func (s *stake) close(now time.Duration) {
-	s.returned, s.unobserved = s.returned+s.inFlight-s.observed, s.unobserved+s.observed
-	s.inFlight, s.observed = 0, 0
+func (s *windowShare) close(now time.Duration) {
+	s.returned += s.inFlight - s.observed
+	s.unobserved += s.observed
+	s.inFlight = 0
+	s.observed = 0
 	s.settle(now, false, 0)
 }
 
-func (s *stake) setWeight(weight int) {
+func (s *windowShare) setWeight(weight int) {
 	s.window.mu.Lock()
 	defer s.window.mu.Unlock()
 	s.member.Weight = int32(weight)
@@ -210,7 +227,8 @@ func (w *window) watch() {
 func (w *window) countOverdue() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	now, overdue := w.fleet.now(), 0
+	now := w.fleet.now()
+	overdue := 0
 	late := now - time.Duration(w.target.Load())
 	for _, d := range w.debts {
 		if d.oldest < late && d.newest < late {
@@ -232,9 +250,12 @@ func (w *window) claims(urgent bool) []Claim {
 		demand = w.portion.limit
 	}
 	c := w.portion.claim(w.fleet, w, &w.mu, demand, func(bool) { w.resize() })
-	c.Whole, c.Standby, c.InUse = true, true, float64(w.fair.Used())
+	c.Whole = true
+	c.Standby = true
+	c.InUse = float64(w.fair.Used())
 	if !urgent {
-		w.peak, w.waited = 0, w.fair.Waiting() > 0
+		w.peak = 0
+		w.waited = w.fair.Waiting() > 0
 	}
 	return []Claim{c}
 }

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 )
 
@@ -17,9 +18,9 @@ type Flow struct {
 	InFlight  atomic.Int64
 	Held      atomic.Int64
 	HeldBytes atomic.Int64
-	Paused    atomic.Int64        // connections whose sender is not being read
-	Waiting   [Holds]atomic.Int64 // connections, by the limit that holds them now
-	Delayed   [Holds]atomic.Int64 // messages that were held, by the limit in force on arrival
+	Paused    atomic.Int64              // connections whose sender is not being read
+	Waiting   [limit.Count]atomic.Int64 // connections, by the limit that holds them now
+	Delayed   [limit.Count]atomic.Int64 // messages that were held, by the limit in force on arrival
 	Stripped  atomic.Int64
 	Rejected  atomic.Int64
 	Lowered   atomic.Int64
@@ -35,8 +36,8 @@ type Counters struct {
 	Connections       atomic.Int64 // accepted by the broker and still open
 	Accepted          atomic.Int64
 	Closes            [reason.Count]atomic.Int64
-	Observed          [Limits]atomic.Int64 // what observe mode let through
-	PropertiesDropped atomic.Int64         // packets that lost properties or options
+	Observed          [limit.Count]atomic.Int64 // what observe mode let through
+	PropertiesDropped atomic.Int64              // packets that lost properties or options
 }
 
 // Buckets is the number of a histogram's bounded buckets.

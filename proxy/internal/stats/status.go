@@ -1,6 +1,10 @@
 package stats
 
-import "time"
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+)
 
 // Status is the state of the process as a whole.
 type Status struct {
@@ -71,7 +75,7 @@ type ConnectionFlow struct {
 	InFlight  int
 	Held      int
 	HeldBytes int
-	HeldBy    Limit
+	HeldBy    limit.Limit
 	Paused    bool // the sender is not being read
 	Messages  int64
 	PerSecond float64 // messages, over the last second or two

@@ -1,0 +1,200 @@
+package proxy
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// host is the world around one session. It chooses the client's policy, and hands each of the session's
+// requests to the service that deals with it. It implements session.Host and memory.Holder.
+type host struct {
+	// Fixed from the start.
+	services      *services
+	listener      *listener
+	link          driver.Link
+	session       *session.Session
+	source, local netip.AddrPort
+	certSum       [sha256.Size]byte
+
+	heldBytes atomic.Int64
+
+	// Touched only during events.
+	client policy.Client
+	policy *policy.Policy
+	entry  *admission.Entry // nil until the CONNECT
+	ticket uint64           // for the session's record, once it has been written
+}
+
+func (h *host) identified() bool { return h.entry != nil }
+
+// Identify implements session.Host.
+func (h *host) Identify(connect *codec.Connect, clientID string) session.Settings {
+	h.client.Username = string(connect.Username)
+	if len(connect.ClientID) > 0 {
+		h.client.ID = clientID
+	}
+	settings := h.chooseSettings()
+	u := h.listener.upstream
+	client := admission.Client{
+		ID:          clientID,
+		Upstream:    u.cfg,
+		Pool:        u.pool,
+		Source:      h.source,
+		Local:       h.local,
+		Credentials: sha256.Sum256(fmt.Appendf(h.certSum[:], "%q %q %q", h.client.Listener, connect.Username, connect.Password)),
+		Proven:      len(connect.Password) > 0 || h.certSum != [sha256.Size]byte{},
+	}
+	if !connect.CleanStart {
+		client.Records = h.services.records(u.cfg)
+	}
+	h.entry = h.services.gate.Register(h.link, h.session, client)
+	return settings
+}
+
+// chooseSettings chooses the connection's policy from the current configuration.
+func (h *host) chooseSettings() session.Settings {
+	current := h.services.setup.Load()
+	u := h.listener.upstream
+	if sameName := current.upstreams[u.cfg.Name]; sameName != nil {
+		u = sameName
+	}
+	h.policy = current.cfg.Policies.Select(h.client)
+	return session.Settings{Policy: h.policy, Upstream: u.cfg, Counters: h.counters()}
+}
+
+// reload returns the settings after a reload, and applies them to the shared limits.
+func (h *host) reload() session.Settings {
+	settings := h.chooseSettings()
+	h.entry.SetPolicy(h.client, h.policy)
+	return settings
+}
+
+func (h *host) counters() *stats.Counters {
+	return h.services.counters.For(h.policy.Name, h.link.Shard())
+}
+
+// Dial implements session.Host.
+func (h *host) Dial(why session.Dial) {
+	if why != session.DialFirst {
+		h.entry.Redial(why == session.DialIfLegacy)
+		return
+	}
+	h.entry.Dial(shield.Applicant{Upstream: h.listener.upstream.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()})
+}
+
+// GaveUp implements session.Host.
+func (h *host) GaveUp() { h.entry.LeaveQueue() }
+
+// Newest implements session.Host.
+func (h *host) Newest() codec.Version { return h.entry.Address().Newest() }
+
+// Learn implements session.Host.
+func (h *host) Learn(v codec.Version) { h.entry.Address().Learn(v) }
+
+// Accepted implements session.Host.
+func (h *host) Accepted(clientID string) (session.Shared, bool) {
+	shared, ok := h.entry.Accept(clientID, h.counters())
+	if !ok {
+		return nil, false
+	}
+	if log := h.services.log; log.IsDebug() {
+		log.Debug("connection accepted", append(h.logFields(), "broker", h.entry.Address().String())...)
+	}
+	return shared, true
+}
+
+// Remember implements session.Host.
+func (h *host) Remember(r ledger.Record) {
+	u := h.listener.upstream.cfg
+	switch records := h.services.records(u); {
+	case records == nil:
+	case h.ticket == 0:
+		h.ticket = records.Open(u.Name, h.entry.ID(), r)
+	default:
+		records.Update(u.Name, h.entry.ID(), h.ticket, r)
+	}
+}
+
+// DroppedProperties implements session.Host.
+func (h *host) DroppedProperties(in codec.Type) {
+	fields := append(h.logFields(), "packet", in.String(), "properties", string(h.listener.upstream.cfg.Properties))
+	h.services.events.warn(propertiesDropped, "dropped MQTT 5 properties or options that the broker cannot carry", fields...)
+}
+
+// Starved implements session.Host.
+func (h *host) Starved(accepted bool) { h.services.memory.Starved(h, accepted) }
+
+// Stuck implements session.Host.
+func (h *host) Stuck() { h.services.memory.Stuck() }
+
+// Ending implements session.Host.
+func (h *host) Ending(r reason.Reason, detail string) {
+	if !r.Routine() || h.services.log.IsDebug() {
+		h.services.events.closed(r, detail, h.logFields()...)
+	}
+}
+
+// logFields names the connection in the log.
+func (h *host) logFields() []any {
+	fields := []any{"listener", h.client.Listener, "source", h.source.String()}
+	if !h.identified() {
+		return fields
+	}
+	return append([]any{"client_id", plaintext.Escape(h.entry.ID()), "policy", h.policy.Name}, fields...)
+}
+
+// HeldBytes implements memory.Holder.
+func (h *host) HeldBytes() int64 { return h.heldBytes.Load() }
+
+// Wake implements memory.Holder.
+func (h *host) Wake() { h.link.Wake() }
+
+// Evict implements memory.Holder.
+func (h *host) Evict(detail string, done func()) {
+	posted := h.link.Post(func(t *turn.Turn) {
+		defer done()
+		h.session.Abort(t, reason.MemoryLimit, detail)
+	})
+	if !posted {
+		done()
+	}
+}
+
+// settle tells the services what an event has changed.
+func (h *host) settle() {
+	h.reportMemory()
+	if h.identified() {
+		h.entry.Settle()
+	}
+}
+
+func (h *host) reportMemory() {
+	held := int64(h.session.Memory())
+	if before := h.heldBytes.Load(); held != before {
+		h.heldBytes.Store(held)
+		h.services.memory.Changed(held < before)
+	}
+}
+
+// close takes the connection out of the services, once its session has been freed.
+func (h *host) close() {
+	h.reportMemory()
+	h.services.memory.Forget(h)
+	if h.identified() {
+		h.services.gate.Remove(h.entry)
+	}
+}

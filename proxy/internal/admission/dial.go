@@ -1,0 +1,131 @@
+package admission
+
+import (
+	"context"
+	"net"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/route"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// Dial takes the client through takeover, the shared limits and the dial, in that order.
+// The session is then told Dialled or Refuse.
+func (e *Entry) Dial(a shield.Applicant) {
+	e.policy = a.Policy
+	dialling := e.beginDial()
+	queueing, leaveQueue := context.WithCancel(dialling)
+	e.leaveQueue = leaveQueue
+	id := e.client.ID
+	predecessors := e.gate.predecessors(e)
+	e.inBackground(func() {
+		inherited, flushed := e.waitForFlush(dialling, predecessors)
+		if !flushed {
+			e.refuse(reason.StillFlushing, "an earlier connection with this client identifier still has messages for the broker")
+			return
+		}
+		a.Inherits = inherited
+		admitted := e.queue(queueing, a)
+		if admitted {
+			e.dial(dialling, id, predecessors)
+		}
+	})
+}
+
+// Redial connects to the same address again. With onlyIfLegacy, an address that proves to speak MQTT 5 is not dialled.
+func (e *Entry) Redial(onlyIfLegacy bool) {
+	ctx := e.beginDial()
+	address := e.address
+	e.inBackground(func() { e.redial(ctx, address, onlyIfLegacy) })
+}
+
+// LeaveQueue is for a client that has closed with nothing to deliver. Where there is no queue
+// it is dialled all the same, as it may have only half-closed.
+func (e *Entry) LeaveQueue() {
+	if e.leaveQueue != nil && e.client.Upstream.ConnectsPerSecond > 0 {
+		e.leaveQueue()
+	}
+}
+
+// beginDial returns a context that ends when the dial has succeeded or the connection has closed.
+func (e *Entry) beginDial() context.Context {
+	ctx, stop := context.WithCancel(context.Background())
+	e.stopDial = stop
+	return ctx
+}
+
+func (e *Entry) inBackground(work func()) {
+	e.gate.spawn(work, func() { e.refuse(reason.InternalError, "") })
+}
+
+// queue takes the client through the upstream's connection cap and connect rate, and reports whether it is to be dialled.
+func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
+	admission, refusal := e.gate.shield.Admit(ctx, a)
+	if admission == nil {
+		e.refuse(refusal, "")
+		return false
+	}
+	posted := e.link.Post(func(*turn.Turn) {
+		e.admission = admission
+		if e.policy != a.Policy { // there was a reload meanwhile
+			admission.SetPolicy(a.Client, e.policy)
+		}
+	})
+	if !posted {
+		admission.Close()
+	}
+	return posted
+}
+
+func (e *Entry) dial(ctx context.Context, id string, predecessors []*Entry) {
+	c := &e.client
+	var record *ledger.Record
+	if c.Records != nil {
+		if r, known := c.Records.Load(ctx, c.Upstream.Name, id); known {
+			record = &r
+		}
+	}
+	conn, address, err := c.Pool.Dial(ctx, id, c.Source, c.Local)
+	if err != nil {
+		e.refuse(reason.BrokerUnreachable, err.Error())
+		return
+	}
+	e.cancelWills(ctx, predecessors)
+	e.attach(conn, address, record)
+}
+
+func (e *Entry) redial(ctx context.Context, address *route.Address, onlyIfLegacy bool) {
+	if onlyIfLegacy {
+		speaksV5, err := address.SpeaksV5(ctx)
+		if err != nil {
+			e.refuse(reason.BrokerUnreachable, err.Error())
+			return
+		}
+		if speaksV5 {
+			e.refuse(reason.BrokerClosed, "the broker speaks MQTT 5, and closed on this client's CONNECT")
+			return
+		}
+	}
+	conn, err := address.Dial(ctx, e.client.Source, e.client.Local)
+	if err != nil {
+		e.refuse(reason.BrokerUnreachable, err.Error())
+		return
+	}
+	e.attach(conn, address, nil)
+}
+
+func (e *Entry) attach(conn net.Conn, address *route.Address, record *ledger.Record) {
+	e.link.Attach(conn, func(t *turn.Turn) {
+		e.stopDial()
+		e.stopDial = nil
+		e.leaveQueue = nil
+		e.address = address
+		e.session.Dialled(t, record)
+	})
+}
+
+func (e *Entry) refuse(r reason.Reason, detail string) {
+	e.link.Post(func(t *turn.Turn) { e.session.Refuse(t, r, detail) })
+}

@@ -1,0 +1,236 @@
+package session
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+const (
+	// socketSlack is how much may wait for a socket before messages wait in the queue instead,
+	// where acks can overtake them.
+	socketSlack = 64 << 10
+	// maxTurnOutput keeps a long queue from holding up the other connections of an event loop.
+	maxTurnOutput = 1 << 20
+)
+
+// offer forwards a message that has just arrived, or holds it. raw is its packet if that needs no change.
+func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
+	size := len(raw)
+	if raw == nil {
+		size = p.Size(f.receiver.version)
+	}
+	waitsFor := f.heldBy
+	isFirst := f.queue.count() == 0
+	if isFirst || f.mayOvertake(m) {
+		waitsFor = f.acquire(t, m, size)
+		if waitsFor == limit.None {
+			f.forward(t, m, p, raw)
+			return
+		}
+		if isFirst {
+			f.heldBy = waitsFor
+		}
+	}
+	if m.qos == 0 && f.dropsQoS0() && f.queue.bytes()+t.Unsent[f.to] >= f.limits.Buffer {
+		f.countDropped(stats.BufferFull, 1)
+		return
+	}
+	waiting := &held{message: *m, arrived: t.Now}
+	switch {
+	case !m.fate.reachesReceiver():
+	case raw == nil:
+		waiting.packet = p.Append(make([]byte, 0, size), f.receiver.version)
+	default:
+		waiting.packet = bytes.Clone(raw)
+	}
+	f.queue.push(waiting)
+	f.counters().Delayed[waitsFor].Add(1)
+}
+
+// mayOvertake reports whether a message need not stand behind those that are held.
+func (f *flow) mayOvertake(m *message) bool {
+	switch {
+	case m.qos == 0 && m.fate == deliver:
+		return f.queue.qos0.count == 0 && f.qos0MayOvertake()
+	case m.qos == 0:
+		return true // nobody will see it, or its ack
+	case m.fate == deliver:
+		return false
+	}
+	return f.queue.find(m.id) == nil // acks for one identifier must keep their order
+}
+
+// qos0MayOvertake reports whether QoS 0 may overtake now, which it does only past a wait for credit.
+func (f *flow) qos0MayOvertake() bool {
+	return f.limits.QoS0 == policy.QoS0Pass && !f.env.observing() && f.heldBy.WaitsForCredit()
+}
+
+// acquire returns the limit that a message must wait for, or takes what it needs from all of them.
+func (f *flow) acquire(t *turn.Turn, m *message, size int) limit.Limit {
+	needsCredit := m.sendQoS > 0
+	if m.qos > 0 {
+		switch fl := f.flights.find(m.id); {
+		case fl == nil:
+		case m.fate == resend && fl.repeatedBy(&m.identity):
+			needsCredit = false // its original holds it
+		default:
+			return limit.Identifier
+		}
+	}
+	switch {
+	case !m.fate.reachesReceiver():
+		return limit.None
+	case needsCredit && !f.window.Free():
+		return limit.Window
+	case t.Unsent[f.to] >= socketSlack || len(t.Out[f.to]) >= maxTurnOutput:
+		return limit.SlowReader
+	}
+	withinRate := false
+	if f.rate != nil {
+		wait := f.rate.Wait(f.env.wall(t.Now), size)
+		switch {
+		case wait == 0:
+			withinRate = true
+		case f.env.observing():
+			f.env.observe(limit.Rate)
+		default:
+			f.retryAt = t.Now + wait
+			return limit.Rate
+		}
+	}
+	if f.shared != nil {
+		met := f.shared.Take(t.Now, needsCredit, size)
+		switch {
+		case met == limit.None:
+		case f.env.observing():
+			f.env.observe(met)
+		default:
+			return met
+		}
+	}
+	if withinRate {
+		f.rate.Take(f.env.wall(t.Now), size)
+	}
+	if needsCredit && f.window.Used() >= f.limits.Window {
+		f.env.observe(limit.Window) // only observe mode gets this far
+	}
+	return limit.None
+}
+
+// forward sends a message that has acquired what it needs, or answers it if it is not to be sent. One of p and raw may be nil.
+func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
+	f.activeAt = t.Now
+	if m.qos > 0 {
+		f.requests.forgetRefusal(m.id)
+	}
+	if !m.fate.reachesReceiver() {
+		f.answerUnsent(t, m)
+		return
+	}
+	f.write(t, m, p, raw)
+	f.tally.sent[m.sendQoS]++
+	originalInFlight := m.fate == resend && f.flights.find(m.id) != nil
+	if m.qos == 0 || originalInFlight {
+		return
+	}
+	fl := f.flights.add(m.identity)
+	fl.local = m.sendQoS < m.qos
+	if m.sendQoS == 0 {
+		f.writing = append(f.writing, m.id)
+		return
+	}
+	fl.credit = true
+	f.window.Take()
+	f.flights.startAckTimer(fl, t.Now)
+	if fl.released && !fl.local { // its PUBREL came while it was held
+		release := codec.Ack{Type: codec.PUBREL, ID: m.id}
+		t.Out[f.to] = release.Append(t.Out[f.to], f.receiver.version)
+	}
+}
+
+// write puts a message in the output. One of p and raw may be nil.
+func (f *flow) write(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
+	changesAtSending := f.aliases != nil || m.expires != 0
+	switch {
+	case changesAtSending && f.receiver.isV5():
+		f.writeChanged(t, m, p, raw)
+	case raw != nil:
+		t.Out[f.to] = append(t.Out[f.to], raw...)
+	default:
+		t.Out[f.to] = p.Append(t.Out[f.to], f.receiver.version)
+	}
+}
+
+// writeChanged adds what is known only at sending: the time that a message has left, and its Topic Alias.
+func (f *flow) writeChanged(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
+	var final codec.Publish
+	if p != nil {
+		final = *p
+	} else {
+		h, _ := codec.ReadHeader(raw)
+		_ = final.Decode(codec.V5, h, raw[h.Len:]) // it was checked on arrival
+	}
+	if m.expires != 0 {
+		secondsLeft := uint32((m.expires - t.Now + time.Second - 1) / time.Second)
+		final.Properties = without(final.Properties, codec.MessageExpiry).WithNumber(codec.MessageExpiry, secondsLeft)
+	}
+	if f.aliases != nil {
+		f.aliases.assign(&final, f.receiver.accepts)
+	}
+	t.Out[f.to] = final.Append(t.Out[f.to], codec.V5)
+}
+
+// forwardHeld forwards held messages, in order, until one has to wait. It reports whether any left the queue.
+func (f *flow) forwardHeld(t *turn.Turn) bool {
+	before := f.queue.count()
+	f.heldBy = limit.None
+	f.qos0HeldBy = limit.None
+	for f.heldBy == limit.None && f.queue.count() > 0 {
+		f.heldBy = f.tryHeld(t, f.queue.head())
+	}
+	for f.qos0HeldBy == limit.None && f.queue.qos0.count > 0 && f.qos0MayOvertake() {
+		f.qos0HeldBy = f.tryHeld(t, f.queue.qos0.first)
+	}
+	return f.queue.count() < before
+}
+
+// tryHeld takes a held message out of the queue, or returns what it still waits for.
+func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
+	if m.expires != 0 && m.expires <= t.Now {
+		m.skip(stats.Expired)
+		m.expires = 0
+	}
+	if m.fate == resend && m.qos == 2 {
+		// Once its original is released, the receiver would take the copy for a new message.
+		if fl := f.flights.find(m.id); fl == nil || !fl.repeatedBy(&m.identity) {
+			f.queue.pop(m)
+			f.countStripped()
+			return limit.None
+		}
+	}
+	waitsFor := f.acquire(t, &m.message, len(m.packet))
+	switch {
+	case waitsFor == limit.Identifier && f.identifierNeverFree(m.id):
+		f.queue.pop(m)
+		f.countDropped(stats.Unflushed, 1)
+		return limit.None
+	case waitsFor == limit.None:
+		f.queue.pop(m)
+		f.counters().HoldTime.Add(t.Now-m.arrived, 1)
+		f.forward(t, &m.message, nil, m.packet)
+	}
+	return waitsFor
+}
+
+// identifierNeverFree reports whether an identifier in use waits for the PUBREL of a sender that is gone.
+// The receiver would take a new message with it for a copy of the old.
+func (f *flow) identifierNeverFree(id uint16) bool {
+	fl := f.flights.find(id)
+	return f.sender.readClosed && fl.gotPubrec && !fl.released
+}

@@ -1,0 +1,45 @@
+package proxy
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+)
+
+// services is the part of a server that its connections use. They do not know the Server itself.
+type services struct {
+	log      hclog.Logger
+	events   *eventLog
+	state    *session.ServerState
+	gate     *admission.Gate
+	memory   *memory.Keeper
+	counters stats.Registry
+	registry registry
+
+	localRecords  *ledger.Local
+	sharedRecords *ledger.Shared // nil without a cluster block
+
+	setup   atomic.Pointer[setup]
+	drainBy atomic.Int64 // a time.Duration since the epoch; zero until the drain
+
+	connections sync.WaitGroup
+}
+
+// records is where an upstream's sessions are remembered, or nil.
+func (s *services) records(u *config.Upstream) ledger.Ledger {
+	switch u.Sessions {
+	case config.SessionsLocal:
+		return s.localRecords
+	case config.SessionsShared:
+		return s.sharedRecords
+	}
+	return nil
+}
