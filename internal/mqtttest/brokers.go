@@ -13,7 +13,8 @@ func Mosquitto(t T, more string) *Process {
 	t.Helper()
 	me, err := user.Current()
 	Check(t, err)
-	program, address := Program(t, "mosquitto"), FreeAddress()
+	program := Program(t, "mosquitto")
+	address := FreeAddress()
 	return Start(t, address, exec.Command(program, "-c", WriteFile(t, "mosquitto.conf", `user %s
 allow_anonymous true
 max_queued_messages 0
@@ -32,10 +33,13 @@ const rabbitServer = "/usr/lib/rabbitmq/bin/rabbitmq-server"
 func RabbitMQ(t T) *Process {
 	t.Helper()
 	Program(t, rabbitServer)
-	dir, address, epmd := t.TempDir(), FreeAddress(), FreeAddress()
+	dir := t.TempDir()
+	address := FreeAddress()
+	epmd := FreeAddress()
 	Start(t, epmd, exec.Command(Program(t, "epmd"), "-address", "127.0.0.1", "-port", Port(epmd)))
 	cmd := exec.Command(rabbitServer)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(),
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(),
 		"HOME="+dir, "ERL_EPMD_ADDRESS=127.0.0.1", "ERL_EPMD_PORT="+Port(epmd),
 		"RABBITMQ_ALLOW_INPUT=true", // the script then becomes the broker, rather than its parent
 		"RABBITMQ_NODENAME=rabbit@localhost", "RABBITMQ_DIST_PORT="+Port(FreeAddress()),

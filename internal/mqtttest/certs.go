@@ -26,7 +26,7 @@ type Cert struct {
 
 // NewAuthority returns a root certificate.
 func NewAuthority(t T) *Cert {
-	return (*Cert)(nil).sign(t, &x509.Certificate{
+	return newCert(t, nil, &x509.Certificate{
 		Subject: pkix.Name{CommonName: "test authority"}, NotAfter: time.Now().Add(24 * time.Hour),
 		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
 	})
@@ -34,18 +34,22 @@ func NewAuthority(t T) *Cert {
 
 // Issue returns a certificate for a name or an IP address, for a server or a client, that ends after life.
 func (ca *Cert) Issue(t T, name string, life time.Duration) *Cert {
-	c := &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(life), DNSNames: []string{name}}
+	c := &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(life)}
 	if ip := net.ParseIP(name); ip != nil {
-		c.DNSNames, c.IPAddresses = nil, []net.IP{ip}
+		c.IPAddresses = []net.IP{ip}
+	} else {
+		c.DNSNames = []string{name}
 	}
-	return ca.sign(t, c)
+	return newCert(t, ca, c)
 }
 
-func (ca *Cert) sign(t T, template *x509.Certificate) *Cert {
+// newCert makes a key and a certificate for it. Without an authority the certificate signs itself.
+func newCert(t T, ca *Cert, template *x509.Certificate) *Cert {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	Check(t, err)
 	c := &Cert{parsed: template, key: key}
-	if template.NotBefore = time.Now().Add(-48 * time.Hour); ca == nil {
+	template.NotBefore = time.Now().Add(-48 * time.Hour)
+	if ca == nil {
 		ca = c
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, ca.parsed, key.Public(), ca.key)
@@ -54,8 +58,10 @@ func (ca *Cert) sign(t T, template *x509.Certificate) *Cert {
 	Check(t, err)
 	secret, err := x509.MarshalPKCS8PrivateKey(key)
 	Check(t, err)
-	public, private := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
-	c.File, c.KeyFile = WriteFile(t, "cert.pem", "%s", public), WriteFile(t, "key.pem", "%s", private)
+	public := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
+	private := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret})
+	c.File = WriteFile(t, "cert.pem", "%s", public)
+	c.KeyFile = WriteFile(t, "key.pem", "%s", private)
 	c.BothFile = WriteFile(t, "both.pem", "%s%s", public, private)
 	return c
 }

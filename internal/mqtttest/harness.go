@@ -34,7 +34,8 @@ type T interface {
 
 // Check fails for an error.
 func Check(t T, err error) {
-	if t.Helper(); err != nil {
+	t.Helper()
+	if err != nil {
 		t.Fatalf("%v", err)
 	}
 }
@@ -42,10 +43,17 @@ func Check(t T, err error) {
 // Eventually waits for a condition outside this process, of which there is no event.
 func Eventually(t T, what string, holds func() bool) {
 	t.Helper()
-	for end := time.Now().Add(Patience); !holds(); time.Sleep(10 * time.Millisecond) {
+	waitFor(t, what, Patience, holds)
+}
+
+func waitFor(t T, what string, limit time.Duration, holds func() bool) {
+	t.Helper()
+	end := time.Now().Add(limit)
+	for !holds() {
 		if time.Now().After(end) {
-			t.Fatalf("still waiting for %s after %v", what, Patience)
+			t.Fatalf("still waiting for %s after %v", what, limit)
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 
@@ -60,11 +68,25 @@ var nextPort = func() *atomic.Uint32 {
 func FreeAddress() string {
 	for {
 		address := fmt.Sprintf("127.0.0.1:%d", 11000+nextPort.Add(1)%20000)
-		if l, err := net.Listen("tcp", address); err == nil {
-			_ = l.Close()
+		if canListen(address) {
 			return address
 		}
 	}
+}
+
+func canListen(address string) bool {
+	// A process that another test forks at this moment would keep the port open until its exec.
+	// Outside Linux the net package may take this lock itself.
+	if runtime.GOOS == "linux" {
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return false
+	}
+	_ = listener.Close()
+	return true
 }
 
 // Port returns an address's port.
@@ -82,7 +104,8 @@ type script struct {
 
 // Run gives a command a T, and cleans up after it. If it fails or is interrupted, the process exits.
 func Run(f func(t T)) {
-	s, done := new(script), make(chan struct{})
+	s := new(script)
+	done := make(chan struct{})
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	go func() {

@@ -48,18 +48,26 @@ func Greet(conn net.Conn, hello codec.Connect) (*Peer, error) {
 	p := &Peer{Conn: conn, Version: hello.Version}
 	p.Queue(hello.Append(nil))
 	_ = conn.SetDeadline(time.Now().Add(Patience))
-	verdict, err := p.Next()
+	err := p.awaitConnack()
 	_ = conn.SetDeadline(time.Time{})
-	if err == nil && (verdict.Type != codec.CONNACK || len(verdict.Body) < 2) {
-		err = fmt.Errorf("%v in place of a CONNACK", verdict.Type)
-	} else if err == nil && verdict.Body[1] != 0 {
-		err = Refusal(verdict.Body[1])
-	}
 	if err != nil {
 		_ = conn.Close()
 		return nil, err
 	}
 	return p, nil
+}
+
+func (p *Peer) awaitConnack() error {
+	connack, err := p.Next()
+	switch {
+	case err != nil:
+		return err
+	case connack.Type != codec.CONNACK || len(connack.Body) < 2:
+		return fmt.Errorf("%v in place of a CONNACK", connack.Type)
+	case connack.Body[1] != 0:
+		return Refusal(connack.Body[1])
+	}
+	return nil
 }
 
 // Hello returns a CONNECT with Clean Start.
@@ -115,18 +123,29 @@ func (p *Peer) Next() (Packet, error) {
 		if err != nil && !errors.Is(err, codec.ErrShort) {
 			return Packet{}, err
 		}
-		unwritten := p.Flush() // what the other side has sent can still be read
-		size := max(512, h.Size())
-		if len(p.in) == cap(p.in) {
-			size = max(size, min(2*cap(p.in), 256<<10))
-		}
-		p.in, p.read = append(p.in[:0], rest...), 0
-		p.in = slices.Grow(p.in, max(size-len(p.in), 1))
-		n, err := p.Read(p.in[len(p.in):cap(p.in)])
-		if p.in = p.in[:len(p.in)+n]; n == 0 && err != nil {
-			return Packet{}, errors.Join(err, unwritten)
+		writeErr := p.Flush() // what the other side has sent can still be read
+		readErr := p.fill(h.Size())
+		if readErr != nil {
+			return Packet{}, errors.Join(readErr, writeErr)
 		}
 	}
+}
+
+// fill drops the packets that were handed out, makes room for one of a size, and reads once.
+func (p *Peer) fill(packetSize int) error {
+	size := max(512, packetSize)
+	if len(p.in) == cap(p.in) { // the last read filled the buffer, so a larger one saves reads
+		size = max(size, min(2*cap(p.in), 256<<10))
+	}
+	p.in = append(p.in[:0], p.in[p.read:]...)
+	p.read = 0
+	p.in = slices.Grow(p.in, max(size-len(p.in), 1))
+	n, err := p.Read(p.in[len(p.in):cap(p.in)])
+	p.in = p.in[:len(p.in)+n]
+	if n > 0 {
+		return nil
+	}
+	return err
 }
 
 // Expect fails unless the next packet is of a type.
@@ -145,7 +164,9 @@ func (p *Peer) Expect(t T, kind codec.Type) Packet {
 func (p *Peer) Answer(in Packet) (m codec.Publish, isMessage bool) {
 	switch in.Type {
 	case codec.PUBLISH:
-		if isMessage = m.Decode(p.Version, in.Header, in.Body) == nil; isMessage && m.QoS > 0 {
+		err := m.Decode(p.Version, in.Header, in.Body)
+		isMessage = err == nil
+		if isMessage && m.QoS > 0 {
 			p.Ack(codec.PUBACK+codec.Type(m.QoS-1), m.ID)
 		}
 	case codec.PUBREL:
@@ -158,12 +179,18 @@ func (p *Peer) Answer(in Packet) (m codec.Publish, isMessage bool) {
 
 // Receive answers packets until the connection ends, and shows each message to see, which may be nil.
 func (p *Peer) Receive(see func(*codec.Publish)) {
+	// The message escapes to see. Declared outside the loop, it is allocated once.
 	var (
 		m         codec.Publish
 		isMessage bool
 	)
-	for in, err := p.Next(); err == nil && in.Type != codec.DISCONNECT; in, err = p.Next() {
-		if m, isMessage = p.Answer(in); isMessage && see != nil {
+	for {
+		in, err := p.Next()
+		if err != nil || in.Type == codec.DISCONNECT {
+			return
+		}
+		m, isMessage = p.Answer(in)
+		if isMessage && see != nil {
 			see(&m)
 		}
 	}

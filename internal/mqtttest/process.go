@@ -14,7 +14,8 @@ import (
 
 // Missing skips for want of something that is not installed. In CI it fails instead.
 func Missing(t T, what string) {
-	if t.Helper(); os.Getenv("CI") != "" {
+	t.Helper()
+	if os.Getenv("CI") != "" {
 		t.Fatalf("%s is not installed", what)
 	}
 	t.Skipf("%s is not installed", what)
@@ -39,24 +40,28 @@ func WriteFile(t T, name, format string, args ...any) string {
 	return path
 }
 
+// startLimit is how long a program may take to listen. RabbitMQ needs ten seconds of a CPU that other tests share.
+const startLimit = 3 * Patience
+
 // Process is a program that is killed at the cleanup.
 type Process struct {
 	// Address is where it listens, if it does.
 	Address string
 
-	t      T
-	model  *exec.Cmd
-	cmd    *exec.Cmd
-	exited chan struct{}
-	log    string
+	t        T
+	template *exec.Cmd // copied for each start, as a Cmd runs only once
+	cmd      *exec.Cmd
+	exited   chan struct{}
+	log      string
 }
 
 // Start runs a command and, given an address, waits until that takes connections.
 func Start(t T, address string, cmd *exec.Cmd) *Process {
 	t.Helper()
-	p := &Process{Address: address, t: t, model: cmd, log: filepath.Join(t.TempDir(), "log")}
+	p := &Process{Address: address, t: t, template: cmd, log: filepath.Join(t.TempDir(), "log")}
 	t.Cleanup(func() {
-		if p.Kill(); t.Failed() {
+		p.Kill()
+		if t.Failed() {
 			log := p.Log()
 			t.Logf("%s said:\n%s", filepath.Base(cmd.Path), log[max(len(log)-1500, 0):])
 		}
@@ -72,26 +77,31 @@ func (p *Process) Restart() {
 	log, err := os.OpenFile(p.log, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	Check(t, err)
 	defer log.Close()
-	m := p.model
+	m := p.template
 	cmd := &exec.Cmd{Path: m.Path, Args: m.Args, Env: m.Env, Dir: m.Dir, Stdout: log, Stderr: log, SysProcAttr: m.SysProcAttr, Err: m.Err}
 	Check(t, cmd.Start())
 	exited := make(chan struct{})
-	p.cmd, p.exited = cmd, exited
+	p.cmd = cmd
+	p.exited = exited
 	go func() {
 		defer close(exited)
 		_ = cmd.Wait()
 	}()
-	Eventually(t, m.Path+" to listen", func() bool {
-		if p.Address == "" {
-			return true
-		}
+	if p.Address == "" {
+		return
+	}
+	waitFor(t, m.Path+" to listen", startLimit, func() bool {
 		select {
 		case <-exited:
 			t.Fatalf("%s ended at once", m.Path)
 		default:
 		}
 		conn, err := net.Dial("tcp", p.Address)
-		return err == nil && conn.Close() == nil
+		if err != nil {
+			return false
+		}
+		_ = conn.Close()
+		return true
 	})
 }
 
@@ -118,7 +128,7 @@ func (p *Process) Wait() int {
 	select {
 	case <-p.exited:
 	case <-time.After(Patience):
-		p.t.Fatalf("%s does not end", p.model.Path)
+		p.t.Fatalf("%s does not end", p.template.Path)
 	}
 	return p.cmd.ProcessState.ExitCode()
 }

@@ -106,8 +106,9 @@ func (s *Sluice) Metric(name string, labels ...string) (total float64) {
 		s.t.Fatalf("there is no metric %s", name)
 	}
 	for line := range strings.Lines(page) {
-		if (strings.HasPrefix(line, name+"{") || strings.HasPrefix(line, name+" ")) &&
-			!slices.ContainsFunc(labels, func(l string) bool { return !strings.Contains(line, l) }) {
+		isSeries := strings.HasPrefix(line, name+"{") || strings.HasPrefix(line, name+" ")
+		lacksLabel := slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(line, label) })
+		if isSeries && !lacksLabel {
 			value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64)
 			Check(s.t, err)
 			total += value

@@ -23,7 +23,8 @@ func Embed(t mqtttest.T, hcl string) *proxy.Server {
 	go func() { drained <- server.Run(ctx) }()
 	t.Cleanup(func() {
 		stop()
-		if err := <-drained; err != nil {
+		err := <-drained
+		if err != nil {
 			t.Errorf("%v", err)
 		}
 	})

@@ -26,7 +26,8 @@ func Start(t mqtttest.T, ackWait time.Duration) string {
 		s.Shutdown()
 		s.WaitForShutdown()
 	})
-	if !s.ReadyForConnections(mqtttest.Patience) {
+	ready := s.ReadyForConnections(mqtttest.Patience)
+	if !ready {
 		t.Fatalf("NATS did not start")
 	}
 	return address
