@@ -73,6 +73,7 @@ func (m *meter) awaitRate(t *testing.T, want float64, when string) {
 }
 
 func TestAFleetSharesARateAndSharesFollowTheLoad(t *testing.T) {
+	t.Parallel()
 	var broker meter
 	url := "redis://" + Redis(t).Address
 	f := startFleet(t, url, legacy(Sink(t, broker.see), "messages_per_second = 600\nburst = 120"))
@@ -104,8 +105,10 @@ func TestAFleetSharesARateAndSharesFollowTheLoad(t *testing.T) {
 }
 
 func TestAFleetNeverExceedsAWindowOrACapAndStarvesNobody(t *testing.T) {
+	t.Parallel()
 	for _, window := range []int64{2, 12} {
 		t.Run(fmt.Sprint("max_inflight ", window), func(t *testing.T) {
+			t.Parallel()
 			var served [3]atomic.Int64
 			var inFlight, most atomic.Int64
 			broker := Sink(t, func(_ context.Context, clientID string, _ *codec.Publish) {
@@ -136,6 +139,7 @@ func TestAFleetNeverExceedsAWindowOrACapAndStarvesNobody(t *testing.T) {
 	}
 }
 
+// It runs alone, because the replicas must hand over their shares before the crowd is refused.
 func TestACrowdAtOneReplicaGetsTheFleetsSeatsAndANewKeyItsBurst(t *testing.T) {
 	c := legacy(Sink(t, nil), "max_connections = 90")
 	c.Policy, c.Top = `quota = "q"`, "quota \"q\" {\nkey = \"policy\"\nmessages_per_second = 0.01\nburst = 300\n}"
@@ -153,6 +157,7 @@ func TestACrowdAtOneReplicaGetsTheFleetsSeatsAndANewKeyItsBurst(t *testing.T) {
 }
 
 func TestAFleetSharesAQuota(t *testing.T) {
+	t.Parallel()
 	var broker meter
 	c := legacy(Sink(t, broker.see), "")
 	c.Policy, c.Top = `quota = "tenant"`, "quota \"tenant\" {\nkey = \"username\"\nmessages_per_second = 300\nmax_connections = 2\n}"
@@ -178,6 +183,7 @@ func TestAFleetSharesAQuota(t *testing.T) {
 }
 
 func TestTrafficGoesOnWhileRedisIsAway(t *testing.T) {
+	t.Parallel()
 	redis, broker := Redis(t), mosquitto(t)
 	f := startFleet(t, "redis://"+redis.Address, legacy(broker, "messages_per_second = 600\nmax_inflight = 30"))
 	streams := []*stream{newStream(t, f[0].Address, f[2].Address, 1), newStream(t, f[1].Address, f[2].Address, 2)}
@@ -207,6 +213,7 @@ func TestTrafficGoesOnWhileRedisIsAway(t *testing.T) {
 }
 
 func TestASessionResumesOnAnotherReplicaUntilItExpires(t *testing.T) {
+	t.Parallel()
 	redis := Redis(t)
 	f := startFleet(t, "redis://"+redis.Address, legacy(mosquitto(t), "sessions = \"shared\"\nproperties = \"envelope\""))
 	connect := func(s *Sluice, id string, seconds uint32) *client5 {
@@ -232,6 +239,7 @@ func TestASessionResumesOnAnotherReplicaUntilItExpires(t *testing.T) {
 }
 
 func TestRedisIsReachedWithAPasswordOverTLSAndThroughSentinel(t *testing.T) {
+	t.Parallel()
 	const password = "s3cret/word"
 	ca, secured, watcher := NewAuthority(t), FreeAddress(), FreeAddress()
 	cert := ca.Issue(t, "127.0.0.1", time.Hour)

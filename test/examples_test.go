@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 
@@ -21,16 +22,18 @@ import (
 func texts(t *testing.T, extensions ...string) map[string]string {
 	all := map[string]string{}
 	Check(t, filepath.WalkDir("..", func(path string, d fs.DirEntry, err error) error {
-		if err == nil && (d.Name() == "testdata" || d.Name() == ".git" || d.Name() == "dist") {
+		if err != nil {
+			return err
+		}
+		// In a linked worktree .git is a file, for which SkipDir would skip the rest of the project.
+		if d.IsDir() && slices.Contains([]string{"testdata", ".git", "dist"}, d.Name()) {
 			return fs.SkipDir
 		}
-		for _, extension := range extensions {
-			if err == nil && strings.HasSuffix(path, extension) {
-				var text []byte
-				text, err = os.ReadFile(path)
-				all[path] = string(text)
-			}
+		if !slices.ContainsFunc(extensions, func(extension string) bool { return strings.HasSuffix(path, extension) }) {
+			return nil
 		}
+		text, err := os.ReadFile(path)
+		all[path] = string(text)
 		return err
 	}))
 	same(t, "there are such files", len(all) > 0, true)
@@ -38,8 +41,7 @@ func texts(t *testing.T, extensions ...string) map[string]string {
 }
 
 // build is not bounded by Patience, as an empty build cache takes longer.
-func build(t *testing.T, program string, args ...string) {
-	cmd := exec.Command(program, args...)
+func build(t *testing.T, cmd *exec.Cmd) {
 	cmd.Dir = ".."
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, out)
@@ -47,8 +49,9 @@ func build(t *testing.T, program string, args ...string) {
 }
 
 func TestTheExamplesRun(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
-	build(t, "go", "build", "-buildvcs=false", "-o", dir, "./examples/quickstart", "./examples/request-response")
+	build(t, exec.Command("go", "build", "-buildvcs=false", "-o", dir, "./examples/quickstart", "./examples/request-response"))
 	same(t, "request-response", output(t, filepath.Join(dir, "request-response")), "request  \"hello\", to be answered on replies/7\nresponse \"HELLO\", for call-1\n")
 	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(`(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n`).MatchString(out) {
 		t.Errorf("the quickstart printed\n%s", out)
@@ -93,6 +96,7 @@ func TestTheDocsConfigurationsLoadAndTheirLinksLead(t *testing.T) {
 }
 
 func TestEveryMetricThatIsNamedExistsAndEveryOneIsDocumented(t *testing.T) {
+	t.Parallel()
 	c := before(Sink(t, nil))
 	c.Top = fmt.Sprintf("cluster {\nredis = \"redis://%s\"\n}", FreeAddress())
 	s := start(t, c)
@@ -113,6 +117,7 @@ func TestEveryMetricThatIsNamedExistsAndEveryOneIsDocumented(t *testing.T) {
 }
 
 func TestPromtoolTakesTheAlertsAndTheDashboardsQueries(t *testing.T) {
+	t.Parallel()
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
@@ -130,10 +135,11 @@ func TestPromtoolTakesTheAlertsAndTheDashboardsQueries(t *testing.T) {
 }
 
 func TestThePackagedBinaryCarriesTraffic(t *testing.T) {
+	t.Parallel()
 	unpack, dir := Program(t, "dpkg-deb"), t.TempDir()
-	t.Setenv("DIST", dir)
-	t.Setenv("GOFLAGS", os.Getenv("GOFLAGS")+" -buildvcs=false")
-	build(t, "bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
+	packaging := exec.Command("bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
+	packaging.Env = append(os.Environ(), "DIST="+dir, "GOFLAGS="+os.Getenv("GOFLAGS")+" -buildvcs=false")
+	build(t, packaging)
 	output(t, unpack, "--extract", filepath.Join(dir, "sluice_1.2.3_"+runtime.GOARCH+".deb"), filepath.Join(dir, "root"))
 	installed, address := filepath.Join(dir, "root/usr/bin/sluice"), FreeAddress()
 	same(t, "version", strings.Fields(output(t, installed, "version"))[1], "1.2.3")

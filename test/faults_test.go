@@ -25,6 +25,7 @@ const mib = 1 << 20
 var soak = flag.Duration("soak", 3*time.Second, "how long the churn lasts")
 
 func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
+	t.Parallel()
 	type site struct {
 		broker    *Process
 		sluice    *Sluice
@@ -49,6 +50,7 @@ func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			s := site{broker: Mosquitto(t, "")}
 			s.far = NewLink(t, s.broker.Address)
 			s.sluice = start(t, Config{
@@ -69,6 +71,7 @@ func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
 	}
 }
 
+// It runs alone, because it measures memory.
 func TestAFloodAtAStalledBrokerIsPushedBackAndLosesNothing(t *testing.T) {
 	const count, size = 200_000, 1000
 	for qos := range byte(2) {
@@ -108,6 +111,7 @@ func TestAFloodAtAStalledBrokerIsPushedBackAndLosesNothing(t *testing.T) {
 	}
 }
 
+// It runs alone, because it measures memory and takes most of the descriptors.
 func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 	const clients, limit = 5000, 16 * mib
 	needDescriptors(t)
@@ -166,6 +170,7 @@ func allowedGrowth() float64 {
 }
 
 func TestRunningOutOfDescriptorsIsSaidAndSurvived(t *testing.T) {
+	t.Parallel()
 	s := StartSluice(t, before(Sink(t, nil)), "sh", "-c", `ulimit -n 128 && GOMAXPROCS=2 exec "$0" "$@"`, binary(t, checked))
 	earlier := Dial(t, s.Address, Hello(codec.V311, "earlier"))
 	var idlers []net.Conn
@@ -194,6 +199,7 @@ func TestRunningOutOfDescriptorsIsSaidAndSurvived(t *testing.T) {
 	same(t, "the broker is still up", s.Metric("sluice_broker_up"), 1)
 }
 
+// It runs alone, because it measures memory, and a busy machine would make fewer visits in its time.
 func TestChurnLeavesNothingBehind(t *testing.T) {
 	c := legacy(Mosquitto(t, "log_type error").Address, "properties = \"envelope\"\nsessions = \"local\"\nadaptive {}\nmessages_per_second = 20000")
 	web := FreeAddress()

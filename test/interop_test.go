@@ -17,9 +17,11 @@ func nats(t *testing.T) string      { return natstest.Start(t, time.Hour) }
 func mosquitto(t *testing.T) string { return Mosquitto(t, "").Address }
 
 func TestPahoClientsDoEverydayWork(t *testing.T) {
+	t.Parallel()
 	for name, broker := range map[string]func(*testing.T) string{"NATS": nats, "Mosquitto": mosquitto} {
 		for _, library := range libraries {
 			t.Run(name+"/"+library.name, func(t *testing.T) {
+				t.Parallel()
 				c := before(broker(t))
 				c.Policy = "to_client {\nwindow = 3\n}"
 				s := start(t, c)
@@ -64,6 +66,7 @@ func TestPahoClientsDoEverydayWork(t *testing.T) {
 }
 
 func TestAutoFindsEachBrokersVersion(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		broker   func(*testing.T) string
 		protocol string
@@ -73,6 +76,7 @@ func TestAutoFindsEachBrokersVersion(t *testing.T) {
 		"RabbitMQ":  {func(t *testing.T) string { return RabbitMQ(t).Address }, "3.1.1"},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			s := start(t, before(c.broker(t)))
 			// Mosquitto closes on this one without a word, just as an old broker would.
 			disliked := Hello(codec.V5, "odd")
@@ -93,6 +97,7 @@ func TestAutoFindsEachBrokersVersion(t *testing.T) {
 }
 
 func TestEveryMistakeIsNamedAndDisturbsNobody(t *testing.T) {
+	t.Parallel()
 	broker := Sink(t, nil)
 	c := before(broker)
 	s := start(t, c)

@@ -1,12 +1,17 @@
 // Package test runs the real binary against real brokers and clients, on loopback.
 // With SLUICE_DRIVER=goroutines in the environment it does so without the event loop.
+//
+// A test calls t.Parallel unless it measures memory, takes most of the descriptors or needs the CPU to itself.
+// Go runs those tests first, one at a time.
 package test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
+	"runtime"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -31,9 +36,17 @@ var (
 	lean = sync.OnceValues(func() (string, error) { return Build(buildDir, false) })
 )
 
+// testsPerCore is how many tests run side by side for each core. Go's default is one, but these tests mostly wait.
+const testsPerCore = 3
+
 func TestMain(m *testing.M) {
-	var err error
-	if buildDir, err = os.MkdirTemp("", "sluice"); err != nil {
+	// The command line is parsed later, so -parallel still overrides this.
+	err := flag.Set("test.parallel", strconv.Itoa(testsPerCore*runtime.GOMAXPROCS(0)))
+	if err != nil {
+		panic(err)
+	}
+	buildDir, err = os.MkdirTemp("", "sluice")
+	if err != nil {
 		panic(err)
 	}
 	defer os.RemoveAll(buildDir)

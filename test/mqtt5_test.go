@@ -209,6 +209,7 @@ var features = []struct {
 }
 
 func TestEachMQTT5FeatureLooksTheSameOnALegacyBroker(t *testing.T) {
+	t.Parallel()
 	const settings = "properties = \"envelope\"\nsessions = \"local\"\nshared_subscriptions = true"
 	direct := mosquitto(t)
 	through := map[string]string{"Mosquitto": start(t, legacy(mosquitto(t), settings)).Address, "NATS": start(t, legacy(nats(t), settings)).Address}
@@ -237,6 +238,7 @@ func TestEachMQTT5FeatureLooksTheSameOnALegacyBroker(t *testing.T) {
 }
 
 func TestAnEnvelopedRetainedMessageOutlivesSluice(t *testing.T) {
+	t.Parallel()
 	s := start(t, legacy(mosquitto(t), `properties = "envelope"`))
 	connect5(t, s.Address, login{id: "writer"}.hello()).send(&paho.Publish{
 		Topic: "state", Payload: []byte("on"), QoS: 1, Retain: true, Properties: &paho.PublishProperties{ContentType: "text/plain"},
@@ -252,6 +254,7 @@ func TestAnEnvelopedRetainedMessageOutlivesSluice(t *testing.T) {
 }
 
 func TestAReconnectWithCleanStartCancelsADelayedWillToo(t *testing.T) {
+	t.Parallel()
 	broker := Mosquitto(t, "")
 	s := start(t, legacy(broker.Address, ""))
 	hello := login{id: "device", persistent: true, willTopic: "will"}.hello()
@@ -262,6 +265,7 @@ func TestAReconnectWithCleanStartCancelsADelayedWillToo(t *testing.T) {
 }
 
 func TestNeitherARefusedNorAnotherClientDestroysASessionOrAWill(t *testing.T) {
+	t.Parallel()
 	passwords := WriteFile(t, "passwords", "owner:right\nother:other\n")
 	output(t, Program(t, "mosquitto_passwd"), "-U", passwords)
 	broker := Mosquitto(t, "password_file "+passwords)

@@ -21,6 +21,7 @@ import (
 var screenshot = flag.String("screenshot", "", "save a picture of the status page to this PNG file")
 
 func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
+	t.Parallel()
 	ca, secured := NewAuthority(t), FreeAddress()
 	cert := ca.Issue(t, "127.0.0.1", time.Hour)
 	c := before(mosquitto(t))
@@ -71,6 +72,7 @@ func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 }
 
 func TestAReloadAddsAndRemovesListenersAndUpstreams(t *testing.T) {
+	t.Parallel()
 	c, added, seen := before(Sink(t, nil)), FreeAddress(), make(chan string, 1)
 	s := start(t, c)
 	c.Listener = `upstream = "broker"`
@@ -89,6 +91,7 @@ func TestAReloadAddsAndRemovesListenersAndUpstreams(t *testing.T) {
 }
 
 func TestADrainUnderLoadLosesAndDoublesNothing(t *testing.T) {
+	t.Parallel()
 	broker := mosquitto(t)
 	watcher := connect3(t, "tcp://"+broker, login{id: "watcher"}, nil)
 	watcher.subscribe("will", 1)
@@ -119,6 +122,7 @@ func listing(t *testing.T, s *Sluice, query string) (l adminapi.Listing) {
 }
 
 func TestStoppingOneOfTwoBrokersMovesOnlyItsClients(t *testing.T) {
+	t.Parallel()
 	first, second := Mosquitto(t, ""), Mosquitto(t, "")
 	c := Config{Brokers: []string{first.Address, second.Address}}
 	s := start(t, c)
@@ -162,6 +166,7 @@ func TestStoppingOneOfTwoBrokersMovesOnlyItsClients(t *testing.T) {
 }
 
 func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
+	t.Parallel()
 	const hostile = "<img src=x onerror=\"document.title='broken'\">\x1b[2J\u202e"
 	slow := Sink(t, func(context.Context, string, *codec.Publish) { time.Sleep(5 * time.Millisecond) })
 	c := legacy(slow, "max_inflight = 24\nmax_connections = 500")

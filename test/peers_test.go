@@ -8,6 +8,8 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
@@ -116,6 +118,7 @@ topic %[1]s/in in %[3]d`, topic, address, qos, !strings.Contains(t.Name(), "Rabb
 }
 
 func TestRealClientsWorkWithRealBrokers(t *testing.T) {
+	t.Parallel()
 	clients := []struct {
 		name string
 		echo echo
@@ -139,29 +142,46 @@ func TestRealClientsWorkWithRealBrokers(t *testing.T) {
 			return Start(t, address, exec.Command(node(t), "testdata/node/aedes.js", Port(address))).Address
 		}, "", 2},
 	}
-	rows, ran := []string{"| Client |", "|---|", "| *Upstream settings* |"}, 0
+	// Each broker fills its own column. The table needs them all, so this waits where t.Parallel would not.
+	var (
+		columns = make([][]string, len(brokers))
+		passed  atomic.Int64
+		running sync.WaitGroup
+	)
+	for column, b := range brokers {
+		running.Go(func() {
+			t.Run(b.name, func(t *testing.T) {
+				s := start(t, Config{Brokers: []string{b.start(t)}, Upstream: b.settings})
+				for i, c := range clients {
+					var worked []string
+					for qos := range b.topQoS + 1 {
+						t.Run(fmt.Sprint(c.name, "/QoS ", qos), func(t *testing.T) {
+							same(t, "echoes", c.echo(t, s.Address, fmt.Sprintf("c%dq%d", i, qos), qos), numbers(echoes))
+							worked = append(worked, fmt.Sprint(qos))
+							passed.Add(1)
+						})
+					}
+					columns[column] = append(columns[column], "QoS "+strings.Join(worked, ", "))
+				}
+			})
+		})
+	}
+	running.Wait()
+	if int(passed.Load()) < len(clients)*(3*len(brokers)-1) {
+		return // some failed, were skipped or were not chosen
+	}
+
+	rows := []string{"| Client |", "|---|", "| *Upstream settings* |"}
 	for _, c := range clients {
 		rows = append(rows, "| "+c.name+" |")
 	}
-	for _, b := range brokers {
-		rows[0], rows[1] = rows[0]+" "+b.name+" |", rows[1]+"---|"
+	for column, b := range brokers {
+		rows[0] += " " + b.name + " |"
+		rows[1] += "---|"
 		rows[2] += strings.Replace(" `"+b.settings+"` |", "``", "none", 1)
-		t.Run(b.name, func(t *testing.T) {
-			s := start(t, Config{Brokers: []string{b.start(t)}, Upstream: b.settings})
-			for i, c := range clients {
-				var worked []string
-				for qos := range b.topQoS + 1 {
-					t.Run(fmt.Sprint(c.name, "/QoS ", qos), func(t *testing.T) {
-						same(t, "echoes", c.echo(t, s.Address, fmt.Sprintf("c%dq%d", i, qos), qos), numbers(echoes))
-						worked, ran = append(worked, fmt.Sprint(qos)), ran+1
-					})
-				}
-				rows[3+i] += " QoS " + strings.Join(worked, ", ") + " |"
-			}
-		})
-	}
-	if ran < len(clients)*(3*len(brokers)-1) {
-		return // some failed, were skipped or were not chosen
+		for i, cell := range columns[column] {
+			rows[3+i] += " " + cell + " |"
+		}
 	}
 	const page = "../docs/compatibility.md"
 	text, err := os.ReadFile(page)
@@ -176,6 +196,7 @@ func TestRealClientsWorkWithRealBrokers(t *testing.T) {
 
 // Paho Python 1.6 resends its whole backlog on reconnecting, and Mosquitto closes whoever exceeds 20 QoS 2 messages in flight.
 func TestAWindowEndsPahoPythonsEndlessReconnect(t *testing.T) {
+	t.Parallel()
 	const count = 6000
 	broker := mosquitto(t)
 	reader := connect3(t, "tcp://"+broker, login{id: "reader"}, nil)

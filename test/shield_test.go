@@ -46,6 +46,7 @@ func (c *tally) sample(t *testing.T, messages int64) map[string]float64 {
 	return counts
 }
 
+// It runs alone, because a client that waits for the CPU misses its turns.
 func TestFloodsShareTheBrokerByWeightWhateverTheirVersion(t *testing.T) {
 	var broker tally
 	c := legacy(Sink(t, broker.serve), "max_inflight = 8")
@@ -68,6 +69,7 @@ func TestFloodsShareTheBrokerByWeightWhateverTheirVersion(t *testing.T) {
 	}
 }
 
+// It runs alone, because it measures a rate and takes most of the descriptors.
 func TestFiveThousandClientsAtOnceGetInAtThePaceOrAreToldToComeBack(t *testing.T) {
 	const clients, pace, burst = 5000, 500, 50
 	needDescriptors(t)
@@ -98,6 +100,7 @@ func TestFiveThousandClientsAtOnceGetInAtThePaceOrAreToldToComeBack(t *testing.T
 }
 
 func TestAClientThatGaveUpWaitingIsNotDialled(t *testing.T) {
+	t.Parallel()
 	dialled := make(chan string, 10)
 	s := start(t, legacy(Serve(t, func(_ context.Context, conn net.Conn) {
 		if p, id, ok := Welcome(conn); ok {
@@ -122,6 +125,7 @@ func TestAClientThatGaveUpWaitingIsNotDialled(t *testing.T) {
 }
 
 func TestATakeoverInheritsItsSeats(t *testing.T) {
+	t.Parallel()
 	c := legacy(Sink(t, nil), "max_connections = 1")
 	c.Policy, c.Top = `quota = "q"`, "quota \"q\" {\nkey = \"username\"\nmax_connections = 1\n}"
 	s := start(t, c)
@@ -136,6 +140,7 @@ func TestATakeoverInheritsItsSeats(t *testing.T) {
 	Dial(t, s.Address, hello)
 }
 
+// It runs alone, because a broker that waits for the CPU does not keep up.
 func TestDropModeDropsNothingWhileTheBrokerKeepsUp(t *testing.T) {
 	c := legacy(Sink(t, nil), "")
 	c.Policy = "to_broker {\nqos0 = \"drop\"\nbuffer = \"4KiB\"\n}"
@@ -150,6 +155,7 @@ func TestDropModeDropsNothingWhileTheBrokerKeepsUp(t *testing.T) {
 }
 
 func TestAQuotaBindsItsKeyAndNoOther(t *testing.T) {
+	t.Parallel()
 	c := legacy(Sink(t, nil), "")
 	c.Policy, c.Top = `quota = "tenant"`, "quota \"tenant\" {\nkey = \"username\"\nmessages_per_second = 0.001\nburst = 3\nmax_connections = 2\n}"
 	s := start(t, c)

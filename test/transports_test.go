@@ -21,9 +21,10 @@ import (
 )
 
 func TestRealClientsWorkOverEveryTransport(t *testing.T) {
+	t.Parallel()
 	ca := NewAuthority(t)
 	server, device := ca.Issue(t, "127.0.0.1", time.Hour), ca.Issue(t, "pump-7", time.Hour)
-	mutual, broker := server.Block(fmt.Sprintf("client_ca_file = %q", ca.File)), mosquitto(t)
+	mutual := server.Block(fmt.Sprintf("client_ca_file = %q", ca.File))
 	for name, c := range map[string]struct{ listener, url string }{
 		"TLS":                     {server.Block(""), "mqtts://%s"},
 		"mutual TLS":              {mutual, "mqtts://%s"},
@@ -32,7 +33,8 @@ func TestRealClientsWorkOverEveryTransport(t *testing.T) {
 		"mutual secure WebSocket": {mutual + "websocket {}", "wss://%s/mqtt"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := start(t, Config{Brokers: []string{broker}, Listener: c.listener, Top: "policy \"pumps\" {\nmatch { cert = [\"pump-*\"] }\n}"})
+			t.Parallel()
+			s := start(t, Config{Brokers: []string{mosquitto(t)}, Listener: c.listener, Top: "policy \"pumps\" {\nmatch { cert = [\"pump-*\"] }\n}"})
 			url := fmt.Sprintf(c.url, s.Address)
 			client := connect3(t, url, login{id: "go"}, func(o *paho3.ClientOptions) { o.SetTLSConfig(ca.Trust(t, device)) })
 			same(t, "Paho's echoes", relay(client, client, "paho", 2), numbers(echoes))
@@ -52,6 +54,7 @@ func TestRealClientsWorkOverEveryTransport(t *testing.T) {
 }
 
 func TestWebSocketFramesNeedNotAlignWithPackets(t *testing.T) {
+	t.Parallel()
 	s := start(t, Config{Brokers: []string{Sink(t, nil)}, Listener: `websocket { origins = ["https://*.example.com"] }`})
 	dial := func(path, origin string) (*websocket.Conn, int) {
 		ws, response, _ := (&websocket.Dialer{Subprotocols: []string{"mqtt"}}).Dial("ws://"+s.Address+path, http.Header{"Origin": {origin}})
@@ -82,6 +85,7 @@ func TestWebSocketFramesNeedNotAlignWithPackets(t *testing.T) {
 }
 
 func TestHAProxysHeaderSelectsThePolicyAndReachesTheBroker(t *testing.T) {
+	t.Parallel()
 	sources := make(chan string, 2)
 	broker := Serve(t, func(_ context.Context, conn net.Conn) {
 		in := bufio.NewReader(conn)
@@ -121,6 +125,7 @@ func TestHAProxysHeaderSelectsThePolicyAndReachesTheBroker(t *testing.T) {
 }
 
 func TestBadCertificatesAreRefusedWithTheCause(t *testing.T) {
+	t.Parallel()
 	ca := NewAuthority(t)
 	secured, brokers := FreeAddress(), ca.Issue(t, "broker.example", time.Hour)
 	Mosquitto(t, fmt.Sprintf("listener %s 127.0.0.1\ncafile %s\ncertfile %s\nkeyfile %s\nrequire_certificate true", Port(secured), ca.File, brokers.File, brokers.KeyFile))
