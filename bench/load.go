@@ -17,7 +17,7 @@ import (
 type load struct {
 	clients   int
 	batch     int // QoS 1 messages; with none the clients are idle
-	unacked   int // QoS 0 messages before them
+	qos0      int // QoS 0 messages before them
 	size      int // of a payload
 	mqtt5     bool
 	secure    bool
@@ -78,18 +78,20 @@ func (l load) step(p *mqtttest.Peer, address string, n int) func() error {
 	}
 	var batch []byte
 	m := codec.Publish{Topic: []byte("site/line/sensor"), Payload: make([]byte, cmp.Or(l.size, 64))}
-	for i := range l.unacked + l.batch {
-		if i >= l.unacked {
-			m.QoS, m.ID = 1, m.ID+1
+	for i := range l.qos0 + l.batch {
+		if i >= l.qos0 {
+			m.QoS = 1
+			m.ID++
 		}
 		batch = m.Append(batch, p.Version)
 	}
 	acks := make([]byte, 4*l.batch)
 	return func() error {
-		if _, err := p.Write(batch); err != nil {
+		_, err := p.Write(batch)
+		if err != nil {
 			return err
 		}
-		_, err := io.ReadFull(p, acks)
+		_, err = io.ReadFull(p, acks)
 		return err
 	}
 }
@@ -105,12 +107,15 @@ func (l load) play(t mqtttest.T, relay *mqtttest.Process, peers []*mqtttest.Peer
 		trips   []time.Duration
 		clients sync.WaitGroup
 	)
-	cpu, began := relay.CPU(), time.Now()
+	cpuBefore := relay.CPU()
+	began := time.Now()
 	for n, p := range peers {
 		clients.Go(func() {
 			var own []time.Duration
-			for step, at := l.step(p, relay.Address, n), time.Now(); at.Sub(began) < length; at = time.Now() {
-				if err := step(); err != nil {
+			step := l.step(p, relay.Address, n)
+			for at := time.Now(); at.Sub(began) < length; at = time.Now() {
+				err := step()
+				if err != nil {
 					t.Errorf("client %d: %v", n, err)
 					return
 				}
@@ -122,9 +127,11 @@ func (l load) play(t mqtttest.T, relay *mqtttest.Process, peers []*mqtttest.Peer
 		})
 	}
 	clients.Wait()
-	messages := float64(len(trips) * (l.batch + l.unacked))
+	messages := float64(len(trips) * (l.batch + l.qos0))
 	return figures{
-		perSecond: messages / time.Since(began).Seconds(), cpuMicros: micros(relay.CPU()-cpu) / messages, medianMicros: micros(quantile(trips, 0.5)),
+		perSecond:    messages / time.Since(began).Seconds(),
+		cpuMicros:    micros(relay.CPU()-cpuBefore) / messages,
+		medianMicros: micros(quantile(trips, 0.5)),
 	}
 }
 

@@ -1,4 +1,4 @@
-// Command bench measures sluice beside HAProxy and nginx, and before a RabbitMQ that suffers.
+// Command bench measures sluice beside HAProxy and nginx, and in front of real brokers that are flooded.
 // It runs on Linux, on loopback. docs/performance.md has the method and the current figures.
 package main
 
@@ -8,64 +8,99 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
-const usage = `usage: go run ./bench [flags] COMMAND
+const usage = `usage: go run ./bench [flags] COMMAND [flags] [ARGUMENT ...]
 
   relay [WORKLOAD ...]   CPU, latency and memory beside HAProxy and nginx
   scale                  from 900 to 9,000 connections, and from a window of 16 to 65,535
   window                 one connection's throughput against round-trip time
-  burst                  a quiet client's latency while others flood RabbitMQ
+  storms                 delay, loss and memory at flooded brokers, with and without sluice
+  report FILE ...        the table and chart of storms again, from the files that -out wrote
 
 `
 
 // bench is one run.
 type bench struct {
 	mqtttest.T
-	sluice  string // the binary
-	rounds  int
-	seconds time.Duration
-	charts  string // a folder
+	rounds int
+	length time.Duration // of one measurement
+	charts string        // a folder
+	binary string        // sluice's
 }
 
 func main() {
-	var b bench
+	var (
+		b      bench
+		chosen stormFlags
+	)
 	flag.IntVar(&b.rounds, "rounds", 3, "how many times to measure; the median is kept")
-	flag.DurationVar(&b.seconds, "time", 2*time.Second, "how long a measurement of relay or scale lasts")
-	flag.StringVar(&b.charts, "charts", ".", "the `folder` that window.svg and burst.svg are written to")
+	flag.DurationVar(&b.length, "time", 2*time.Second, "how long a measurement of relay or scale lasts")
+	flag.StringVar(&b.charts, "charts", "", "draw window.svg or storms.svg in this `folder`")
+	flag.StringVar(&chosen.storms, "storms", names(storms), "the `list` of storms to play")
+	flag.StringVar(&chosen.brokers, "brokers", names(brokers), "the `list` of brokers to play storms at")
+	flag.StringVar(&chosen.ways, "ways", names(ways), "the `list` of ways for a storm to reach the broker")
+	flag.StringVar(&chosen.out, "out", "", "save each run of storms in this JSON `file`")
 	flag.Usage = func() {
 		fmt.Fprint(os.Stderr, usage)
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	command := map[string]func(){
-		"relay": func() { b.relay(flag.Args()[1:]) }, "scale": b.scale, "window": b.window, "burst": b.burst,
-	}[flag.Arg(0)]
-	if command == nil || b.rounds < 1 {
+	name := flag.Arg(0)
+	if name != "" {
+		_ = flag.CommandLine.Parse(flag.Args()[1:]) // the flags after the command; a mistake exits
+	}
+	commands := map[string]func(){
+		"relay":  func() { b.relay(flag.Args()) },
+		"scale":  b.scale,
+		"window": b.window,
+		"storms": func() { b.storms(chosen) },
+		"report": func() { b.report(b.readResults(flag.Args())) },
+	}
+	takesArguments := name == "relay" || name == "report"
+	hasStrayArguments := flag.NArg() > 0 && !takesArguments
+	if commands[name] == nil || hasStrayArguments || b.rounds < 1 {
 		flag.Usage()
 		os.Exit(2)
 	}
 	mqtttest.Run(func(t mqtttest.T) {
-		var err error
 		b.T = t
-		b.sluice, err = mqtttest.Build(t.TempDir(), false)
-		mqtttest.Check(t, err)
-		command()
+		if name != "report" {
+			var err error
+			b.binary, err = mqtttest.Build(t.TempDir(), false)
+			mqtttest.Check(t, err)
+		}
+		commands[name]()
 	})
 }
 
 // scope is a T with cleanups of its own.
 type scope struct {
 	mqtttest.T
+	mu       sync.Mutex // an interrupt closes the scope from another goroutine
 	cleanups []func()
 }
 
-func (s *scope) Cleanup(f func()) { s.cleanups = append(s.cleanups, f) }
+func (s *scope) Cleanup(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cleanups = append(s.cleanups, f)
+}
+
+// TempDir's folder goes with the scope, as a broker can leave hundreds of megabytes in it.
+func (s *scope) TempDir() string {
+	dir := s.T.TempDir()
+	s.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return dir
+}
 
 func (s *scope) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	for _, cleanup := range slices.Backward(s.cleanups) {
 		cleanup()
 	}
@@ -80,11 +115,15 @@ func within[R any](b *bench, f func(t mqtttest.T) R) R {
 	return f(s)
 }
 
-func quantile[N cmp.Ordered](values []N, q float64) (n N) {
-	if len(values) > 0 {
-		n = slices.Sorted(slices.Values(values))[min(int(q*float64(len(values))), len(values)-1)]
+// quantile returns the lowest value that more than the fraction q of the values do not exceed.
+func quantile[N cmp.Ordered](values []N, q float64) N {
+	if len(values) == 0 {
+		var zero N
+		return zero
 	}
-	return n
+	sorted := slices.Sorted(slices.Values(values))
+	rank := int(q * float64(len(sorted)))
+	return sorted[min(rank, len(sorted)-1)]
 }
 
 func median[R any](runs []R, of func(R) float64) float64 {

@@ -35,7 +35,7 @@ var workloads = []workload{
 	{"burst", load{clients: 50, batch: 16}, cpu},
 	{"bridge", load{clients: 50, batch: 16, mqtt5: true}, cpu},
 	{"fleet", load{clients: 1000, batch: 1}, cpu},
-	{"qos0", load{clients: 50, batch: 1, unacked: 63}, cpu},
+	{"qos0", load{clients: 50, batch: 1, qos0: 63}, cpu},
 	{"large", load{clients: 8, batch: 8, size: 64 << 10}, cpu},
 	{"ping", load{clients: 1, batch: 1}, roundTrip},
 	{"idle", load{clients: 5000}, memory},
@@ -49,7 +49,8 @@ var workloads = []workload{
 func (b *bench) pin() []string {
 	status, err := os.ReadFile("/proc/self/status")
 	mqtttest.Check(b, err)
-	cores := regexp.MustCompile(`\d+`).FindAllString(regexp.MustCompile(`Cpus_allowed_list:.*`).FindString(string(status)), -1)
+	allowed := regexp.MustCompile(`Cpus_allowed_list:.*`).FindString(string(status))
+	cores := regexp.MustCompile(`\d+`).FindAllString(allowed, -1)
 	taskset := mqtttest.Program(b, "taskset")
 	mqtttest.Check(b, exec.Command(taskset, "-a", "-p", "-c", cores[0], strconv.Itoa(os.Getpid())).Run())
 	runtime.GOMAXPROCS(1)
@@ -58,7 +59,7 @@ func (b *bench) pin() []string {
 
 func (b *bench) startSluice(t mqtttest.T, pinned []string, l load, listener, broker string) *mqtttest.Sluice {
 	c := mqtttest.Config{Brokers: []string{broker}, Listener: listener, Upstream: "protocol = \"3.1.1\"\n" + l.upstream, Policy: l.policy}
-	return mqtttest.StartSluice(t, c, append(slices.Clone(pinned), b.sluice)...)
+	return mqtttest.StartSluice(t, c, append(slices.Clone(pinned), b.binary)...)
 }
 
 func nginx(t mqtttest.T, pinned []string, broker string) *mqtttest.Process {
@@ -85,9 +86,12 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 		if l.secure {
 			ca := mqtttest.NewAuthority(t)
 			cert := ca.Issue(t, "127.0.0.1", time.Hour)
-			trust, listener, bind = ca.Trust(t, nil), cert.Block(""), "ssl crt "+cert.BothFile
+			trust = ca.Trust(t, nil)
+			listener = cert.Block("")
+			bind = "ssl crt " + cert.BothFile
 		}
-		switch broker := mqtttest.Sink(t, nil); name {
+		broker := mqtttest.Sink(t, nil)
+		switch name {
 		case "haproxy":
 			relay = mqtttest.HAProxy(t, broker, bind, "", slices.Clone(pinned)...)
 		case "nginx":
@@ -96,7 +100,7 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 			relay = b.startSluice(t, pinned, l, listener, broker).Process
 		}
 		empty := relay.Memory("VmRSS")
-		f := l.play(t, relay, l.connect(t, relay.Address, trust), b.seconds)
+		f := l.play(t, relay, l.connect(t, relay.Address, trust), b.length)
 		f.kibPerClient = (relay.Memory("VmRSS") - empty) / 1024 / float64(l.clients)
 		return f
 	})
@@ -122,13 +126,16 @@ func (b *bench) relay(chosen []string) {
 				}
 			}
 		}
-		haproxy, sluice := median(runs["haproxy"], w.measure.of), median(runs["sluice"], w.measure.of)
-		best, other := haproxy, "-"
+		haproxy := median(runs["haproxy"], w.measure.of)
+		sluice := median(runs["sluice"], w.measure.of)
+		best := haproxy
+		nginxColumn := "-"
 		if !w.secure {
 			nginx := median(runs["nginx"], w.measure.of)
-			best, other = min(best, nginx), fmt.Sprintf("%.2f", nginx)
+			best = min(best, nginx)
+			nginxColumn = fmt.Sprintf("%.2f", nginx)
 		}
-		fmt.Printf("%-9s %-17s %9.2f %9s %9.2f %6.2f %16.0f\n", w.name, w.measure.name, haproxy, other, sluice, sluice/best,
+		fmt.Printf("%-9s %-17s %9.2f %9s %9.2f %6.2f %16.0f\n", w.name, w.measure.name, haproxy, nginxColumn, sluice, sluice/best,
 			median(runs["sluice"], func(f figures) float64 { return f.perSecond }))
 	}
 }

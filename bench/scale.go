@@ -17,7 +17,8 @@ func (b *bench) scale() {
 	row := func(title string, l load) {
 		var own, theirs []figures
 		for range b.rounds {
-			own, theirs = append(own, b.measure(pinned, "sluice", l)), append(theirs, b.measure(pinned, "haproxy", l))
+			own = append(own, b.measure(pinned, "sluice", l))
+			theirs = append(theirs, b.measure(pinned, "haproxy", l))
 		}
 		ratio := func(m measure) float64 { return median(own, m.of) / median(theirs, m.of) }
 		fmt.Printf("%-32s %10.2f %10.2f %12.1f %12.2f\n", title, median(own, cpu.of), ratio(cpu), median(own, memory.of), ratio(memory))
@@ -44,7 +45,8 @@ func (b *bench) atRest(pinned []string) {
 		time.Sleep(12 * time.Second) // past each connection's first timer
 		before := s.CPU()
 		time.Sleep(10 * time.Second)
-		used, began := s.CPU()-before, time.Now()
+		used := s.CPU() - before
+		began := time.Now()
 		s.Get("/")
 		return fmt.Sprintf("With 9,000 idle connections: %.3f%% of a core, and the status page takes %v.", used.Seconds()*10, time.Since(began).Round(time.Millisecond))
 	}))
