@@ -50,32 +50,43 @@ func (v Version) protocolName() string {
 func (c *Connect) Decode(body []byte) error {
 	*c = Connect{}
 	r := reader{rest: body}
-	name, level := string(r.bytes()), r.uint8()
+	name := string(r.bytes())
+	level := r.uint8()
 	v := Version(level &^ bridgeBit)
+	knownName := name == V31.protocolName() || name == V311.protocolName()
 	switch {
-	case r.short || name != V31.protocolName() && name != V311.protocolName():
+	case r.short || !knownName:
 		return fmt.Errorf("%w: no protocol name in the first packet", ErrNotMQTT)
 	case v < V31 || v > V5 || name != v.protocolName():
 		return fmt.Errorf("%w: %s at level %d", ErrVersion, name, level)
 	}
-	c.Version, c.Bridge = v, level&bridgeBit != 0
+	c.Version = v
+	c.Bridge = level&bridgeBit != 0
 	flags := r.uint8()
-	c.CleanStart, c.KeepAlive = flags&flagCleanStart != 0, r.uint16()
-	c.Properties, c.ClientID = r.properties(v), r.bytes()
+	c.CleanStart = flags&flagCleanStart != 0
+	c.KeepAlive = r.uint16()
+	c.Properties = r.properties(v)
+	c.ClientID = r.bytes()
 	if flags&flagWill != 0 {
-		c.Will = &Will{QoS: flags & flagWillQoS >> 3, Retain: flags&flagWillRetain != 0}
-		c.Will.Properties, c.Will.Topic, c.Will.Payload = r.properties(v), r.bytes(), r.bytes()
+		c.Will = &Will{QoS: (flags & flagWillQoS) >> 3, Retain: flags&flagWillRetain != 0}
+		c.Will.Properties = r.properties(v)
+		c.Will.Topic = r.bytes()
+		c.Will.Payload = r.bytes()
 	}
 	// MQTT 3.1 lets the packet end where a flagged name or password would begin.
-	if c.HasUsername = flags&flagUsername != 0 && (v != V31 || len(r.rest) > 0); c.HasUsername {
+	c.HasUsername = flags&flagUsername != 0 && (v != V31 || len(r.rest) > 0)
+	if c.HasUsername {
 		c.Username = r.bytes()
 	}
-	if c.HasPassword = flags&flagPassword != 0 && (v != V31 || len(r.rest) > 0); c.HasPassword {
+	c.HasPassword = flags&flagPassword != 0 && (v != V31 || len(r.rest) > 0)
+	if c.HasPassword {
 		c.Password = r.bytes()
 	}
-	switch err := r.finish(CONNECT, c.Properties); {
-	case err != nil:
+	if err := r.finish(CONNECT, c.Properties); err != nil {
 		return err
+	}
+	// MQTT 3.1 does not require unused flags to be zero.
+	switch {
 	case v != V31 && flags&flagReserved != 0:
 		return malformed("CONNECT with the reserved flag")
 	case c.Will == nil && v != V31 && flags&(flagWillQoS|flagWillRetain) != 0:
@@ -96,10 +107,14 @@ func (c *Connect) Append(dst []byte) []byte {
 		flags |= flagWill | c.Will.QoS<<3 | bit(c.Will.Retain, flagWillRetain)
 	}
 	body := appendBytes(make([]byte, 0, 256), []byte(v.protocolName()))
-	body = appendUint16(append(body, byte(v)|bit(c.Bridge, bridgeBit), flags), c.KeepAlive)
-	body = appendBytes(appendProperties(body, v, c.Properties), c.ClientID)
+	body = append(body, byte(v)|bit(c.Bridge, bridgeBit), flags)
+	body = appendUint16(body, c.KeepAlive)
+	body = appendProperties(body, v, c.Properties)
+	body = appendBytes(body, c.ClientID)
 	if c.Will != nil {
-		body = appendBytes(appendBytes(appendProperties(body, v, c.Will.Properties), c.Will.Topic), c.Will.Payload)
+		body = appendProperties(body, v, c.Will.Properties)
+		body = appendBytes(body, c.Will.Topic)
+		body = appendBytes(body, c.Will.Payload)
 	}
 	if c.HasUsername {
 		body = appendBytes(body, c.Username)
@@ -107,7 +122,8 @@ func (c *Connect) Append(dst []byte) []byte {
 	if c.HasPassword {
 		body = appendBytes(body, c.Password)
 	}
-	return append(Header{Type: CONNECT, Remaining: len(body)}.Append(dst), body...)
+	dst = Header{Type: CONNECT, Remaining: len(body)}.Append(dst)
+	return append(dst, body...)
 }
 
 // Connack is a CONNACK packet.
@@ -121,7 +137,9 @@ type Connack struct {
 func (c *Connack) Decode(v Version, body []byte) error {
 	r := reader{rest: body}
 	flags := r.uint8()
-	*c = Connack{SessionPresent: flags&1 != 0 && v != V31, Code: r.uint8(), Properties: r.properties(v)}
+	c.SessionPresent = flags&1 != 0 && v != V31
+	c.Code = r.uint8()
+	c.Properties = r.properties(v)
 	if flags > 1 && v != V31 {
 		return malformed("CONNACK with reserved flags")
 	}
@@ -131,5 +149,7 @@ func (c *Connack) Decode(v Version, body []byte) error {
 // Append encodes the packet. MQTT 3.1 has no Session Present.
 func (c *Connack) Append(dst []byte, v Version) []byte {
 	dst = Header{Type: CONNACK, Remaining: 2 + propertiesLen(v, c.Properties)}.Append(dst)
-	return appendProperties(append(dst, bit(c.SessionPresent && v != V31, 1), c.Code), v, c.Properties)
+	flags := bit(c.SessionPresent && v != V31, 1)
+	dst = append(dst, flags, c.Code)
+	return appendProperties(dst, v, c.Properties)
 }

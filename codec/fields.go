@@ -6,28 +6,36 @@ import "encoding/binary"
 // it yields zeros, so that a decoder need check only once.
 type reader struct {
 	rest  []byte
-	short bool
+	short bool // a field did not fit, or could not be read
+}
+
+// fail marks the body as unreadable from here on.
+func (r *reader) fail() {
+	r.rest = nil
+	r.short = true
 }
 
 func (r *reader) take(n int) []byte {
 	if n > len(r.rest) {
-		r.rest, r.short = nil, true
+		r.fail()
 		return nil
 	}
-	b := r.rest[:n:n]
+	b := r.rest[:n:n] // without spare capacity, so that appending to a field cannot overwrite the next
 	r.rest = r.rest[n:]
 	return b
 }
 
 func (r *reader) uint8() byte {
-	if b := r.take(1); b != nil {
+	b := r.take(1)
+	if b != nil {
 		return b[0]
 	}
 	return 0
 }
 
 func (r *reader) uint16() uint16 {
-	if b := r.take(2); b != nil {
+	b := r.take(2)
+	if b != nil {
 		return binary.BigEndian.Uint16(b)
 	}
 	return 0
@@ -37,11 +45,12 @@ func (r *reader) varint() int {
 	n := 0
 	for shift := 0; shift < 28; shift += 7 {
 		b := r.uint8()
-		if n |= int(b&0x7F) << shift; b < 0x80 {
+		n |= int(b&0x7F) << shift
+		if b < 0x80 {
 			return n
 		}
 	}
-	r.rest, r.short = nil, true
+	r.fail()
 	return 0
 }
 
@@ -54,10 +63,12 @@ func (r *reader) properties(v Version) Properties {
 	return r.take(r.varint())
 }
 
-// codeAndProperties reads the tail that MQTT 5 lets a sender cut short.
+// codeAndProperties reads the reason code and properties that end an ack, a DISCONNECT or an AUTH.
+// MQTT 5 lets the sender leave out empty properties, and then a code of 0 too.
 func (r *reader) codeAndProperties(v Version) (code byte, p Properties) {
 	if v == V5 && len(r.rest) > 0 {
-		if code = r.uint8(); len(r.rest) > 0 {
+		code = r.uint8()
+		if len(r.rest) > 0 {
 			p = r.properties(v)
 		}
 	}
@@ -75,6 +86,7 @@ func (r *reader) finish(t Type, p Properties) error {
 	return p.Check(t)
 }
 
+// checkID returns err if there is one, and otherwise refuses packet identifier 0.
 func checkID(t Type, id uint16, err error) error {
 	if err == nil && id == 0 {
 		return violation("%v with packet identifier 0", t)
@@ -112,7 +124,7 @@ func appendProperties(dst []byte, v Version, p Properties) []byte {
 
 func codeAndPropertiesLen(v Version, code byte, p Properties) int {
 	switch {
-	case v != V5 || code == 0 && len(p) == 0:
+	case v != V5 || (code == 0 && len(p) == 0):
 		return 0
 	case len(p) == 0:
 		return 1

@@ -127,7 +127,8 @@ func (h Header) Check(v Version) error {
 		}
 	case h.Type == 0, h.Type == AUTH && v != V5:
 		return malformed("%v in MQTT %v", h.Type, v)
-	case v == V31 && want != 0 && h.Flags == want|dupFlag: // 3.1 marks these resends too
+	case v == V31 && want != 0 && h.Flags == want|dupFlag:
+		// MQTT 3.1 sets DUP on a resent PUBREL, SUBSCRIBE or UNSUBSCRIBE too.
 	case h.Flags != want:
 		return malformed("%v with flags %#x", h.Type, h.Flags)
 	case (h.Type == PINGREQ || h.Type == PINGRESP) && h.Remaining != 0:

@@ -55,13 +55,13 @@ const (
 	kindPair
 )
 
-// A property's places are a set of packet types, with the unused type 0 standing for a will.
+// A property's places are the packet types that may carry it, one bit for each. The unused type 0 stands for a will.
 const (
 	willPlace Type = 0
 
-	inMessage = 1<<PUBLISH | 1<<willPlace
-	inOpening = 1<<CONNECT | 1<<CONNACK
-	inAnswers = 1<<CONNACK | 1<<PUBACK | 1<<PUBREC | 1<<PUBREL | 1<<PUBCOMP | 1<<SUBACK | 1<<UNSUBACK |
+	inMessage   = 1<<PUBLISH | 1<<willPlace
+	inHandshake = 1<<CONNECT | 1<<CONNACK
+	inResponses = 1<<CONNACK | 1<<PUBACK | 1<<PUBREC | 1<<PUBREL | 1<<PUBCOMP | 1<<SUBACK | 1<<UNSUBACK |
 		1<<DISCONNECT | 1<<AUTH
 )
 
@@ -76,24 +76,24 @@ var propertyRules = [256]struct {
 	ResponseTopic:                    {kindText, false, inMessage},
 	CorrelationData:                  {kindBinary, false, inMessage},
 	SubscriptionIdentifier:           {kindVarint, true, 1<<PUBLISH | 1<<SUBSCRIBE},
-	SessionExpiry:                    {kindUint32, false, inOpening | 1<<DISCONNECT},
+	SessionExpiry:                    {kindUint32, false, inHandshake | 1<<DISCONNECT},
 	AssignedClientID:                 {kindText, false, 1 << CONNACK},
 	ServerKeepAlive:                  {kindUint16, false, 1 << CONNACK},
-	AuthenticationMethod:             {kindText, false, inOpening | 1<<AUTH},
-	AuthenticationData:               {kindBinary, false, inOpening | 1<<AUTH},
+	AuthenticationMethod:             {kindText, false, inHandshake | 1<<AUTH},
+	AuthenticationData:               {kindBinary, false, inHandshake | 1<<AUTH},
 	RequestProblemInformation:        {kindFlag, false, 1 << CONNECT},
 	WillDelay:                        {kindUint32, false, 1 << willPlace},
 	RequestResponseInformation:       {kindFlag, false, 1 << CONNECT},
 	ResponseInformation:              {kindText, false, 1 << CONNACK},
 	ServerReference:                  {kindText, false, 1<<CONNACK | 1<<DISCONNECT},
-	ReasonString:                     {kindText, false, inAnswers},
-	ReceiveMaximum:                   {kindUint16, true, inOpening},
-	TopicAliasMaximum:                {kindUint16, false, inOpening},
+	ReasonString:                     {kindText, false, inResponses},
+	ReceiveMaximum:                   {kindUint16, true, inHandshake},
+	TopicAliasMaximum:                {kindUint16, false, inHandshake},
 	TopicAlias:                       {kindUint16, false, 1 << PUBLISH}, // 0 has its own reason code
 	MaximumQoS:                       {kindFlag, false, 1 << CONNACK},
 	RetainAvailable:                  {kindFlag, false, 1 << CONNACK},
-	UserProperty:                     {kindPair, false, inMessage | inOpening | inAnswers | 1<<SUBSCRIBE | 1<<UNSUBSCRIBE},
-	MaximumPacketSize:                {kindUint32, true, inOpening},
+	UserProperty:                     {kindPair, false, inMessage | inHandshake | inResponses | 1<<SUBSCRIBE | 1<<UNSUBSCRIBE},
+	MaximumPacketSize:                {kindUint32, true, inHandshake},
 	WildcardSubscriptionAvailable:    {kindFlag, false, 1 << CONNACK},
 	SubscriptionIdentifiersAvailable: {kindFlag, false, 1 << CONNACK},
 	SharedSubscriptionAvailable:      {kindFlag, false, 1 << CONNACK},
@@ -121,15 +121,18 @@ func (r *reader) property() Property {
 	case kindUint16:
 		p.Number = uint32(r.uint16())
 	case kindUint32:
-		p.Number = uint32(r.uint16())<<16 | uint32(r.uint16())
+		high := r.uint16()
+		low := r.uint16()
+		p.Number = uint32(high)<<16 | uint32(low)
 	case kindVarint:
 		p.Number = uint32(r.varint())
 	case kindPair:
-		p.Name, p.Data = r.bytes(), r.bytes()
+		p.Name = r.bytes()
+		p.Data = r.bytes()
 	case kindText, kindBinary:
 		p.Data = r.bytes()
-	case kindUnknown:
-		r.rest, r.short = nil, true
+	case kindUnknown: // its length is unknown too, so nothing after it can be read
+		r.fail()
 	}
 	p.raw = start[:len(start)-len(r.rest)]
 	return p
@@ -139,7 +142,11 @@ func (r *reader) property() Property {
 func (ps Properties) All() iter.Seq[Property] {
 	return func(yield func(Property) bool) {
 		for r := (reader{rest: ps}); len(r.rest) > 0; {
-			if p := r.property(); r.short || !yield(p) {
+			p := r.property()
+			if r.short {
+				return
+			}
+			if !yield(p) {
 				return
 			}
 		}
@@ -170,7 +177,7 @@ func (ps Properties) Check(t Type) error {
 	for r := (reader{rest: ps}); len(r.rest) > 0; {
 		p := r.property()
 		rule := propertyRules[p.ID]
-		repeatable := p.ID == UserProperty || p.ID == SubscriptionIdentifier && t == PUBLISH
+		repeatable := p.ID == UserProperty || (p.ID == SubscriptionIdentifier && t == PUBLISH)
 		switch {
 		case rule.places&(1<<t) == 0:
 			return malformed("property %#02x does not belong here", byte(p.ID))

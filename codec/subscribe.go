@@ -1,6 +1,9 @@
 package codec
 
-import "iter"
+import (
+	"iter"
+	"slices"
+)
 
 // Options is the byte that follows a filter in a SUBSCRIBE. Before MQTT 5 it is just the QoS.
 type Options byte
@@ -28,20 +31,27 @@ type Subscribe struct {
 // Decode reads the packet's body.
 func (s *Subscribe) Decode(v Version, h Header, body []byte) error {
 	r := reader{rest: body}
-	*s = Subscribe{Type: h.Type, ID: r.uint16(), Properties: r.properties(v)}
-	s.filters = r.rest[:len(r.rest):len(r.rest)]
+	s.Type = h.Type
+	s.ID = r.uint16()
+	s.Properties = r.properties(v)
+	s.filters = slices.Clip(r.rest) // so that Add cannot write into the caller's buffer
 	for len(r.rest) > 0 {
-		switch _, o := s.next(&r); {
-		case o>>6 != 0, v != V5 && o > 2:
+		_, o := s.next(&r)
+		reservedBitsSet := o>>6 != 0
+		switch {
+		case reservedBitsSet, v != V5 && o > 2:
 			return malformed("SUBSCRIBE with options %#02x", byte(o))
 		case o.QoS() == 3, o.RetainHandling() == 3:
 			return violation("SUBSCRIBE with options %#02x", byte(o))
 		}
 	}
-	if err := checkID(h.Type, s.ID, r.finish(h.Type, s.Properties)); err != nil || len(s.filters) > 0 {
+	if err := checkID(h.Type, s.ID, r.finish(h.Type, s.Properties)); err != nil {
 		return err
 	}
-	return violation("%v without a filter", h.Type)
+	if len(s.filters) == 0 {
+		return violation("%v without a filter", h.Type)
+	}
+	return nil
 }
 
 func (s *Subscribe) next(r *reader) ([]byte, Options) {
@@ -56,7 +66,8 @@ func (s *Subscribe) next(r *reader) ([]byte, Options) {
 func (s *Subscribe) Filters() iter.Seq2[[]byte, Options] {
 	return func(yield func([]byte, Options) bool) {
 		for r := (reader{rest: s.filters}); len(r.rest) > 0; {
-			if !yield(s.next(&r)) {
+			filter, options := s.next(&r)
+			if !yield(filter, options) {
 				return
 			}
 		}
@@ -65,7 +76,8 @@ func (s *Subscribe) Filters() iter.Seq2[[]byte, Options] {
 
 // Add appends a filter. Type must be set first.
 func (s *Subscribe) Add(filter []byte, o Options) {
-	if s.filters = appendBytes(s.filters, filter); s.Type == SUBSCRIBE {
+	s.filters = appendBytes(s.filters, filter)
+	if s.Type == SUBSCRIBE {
 		s.filters = append(s.filters, byte(o))
 	}
 }
@@ -86,9 +98,11 @@ type Suback struct {
 // Decode reads the packet's body.
 func (s *Suback) Decode(v Version, h Header, body []byte) error {
 	r := reader{rest: body}
-	*s = Suback{Type: h.Type, ID: r.uint16(), Properties: r.properties(v)}
+	*s = Suback{Type: h.Type}
+	s.ID = r.uint16()
+	s.Properties = r.properties(v)
 	if s.hasCodes(v) {
-		s.Codes = r.take(max(len(r.rest), 1))
+		s.Codes = r.take(max(len(r.rest), 1)) // asking for at least one makes a packet without codes malformed
 	}
 	return checkID(h.Type, s.ID, r.finish(h.Type, s.Properties))
 }
@@ -105,5 +119,7 @@ func (s *Suback) Append(dst []byte, v Version) []byte {
 
 func appendList(dst []byte, v Version, t Type, id uint16, p Properties, list []byte) []byte {
 	dst = Header{Type: t, Flags: t.flags(), Remaining: 2 + propertiesLen(v, p) + len(list)}.Append(dst)
-	return append(appendProperties(appendUint16(dst, id), v, p), list...)
+	dst = appendUint16(dst, id)
+	dst = appendProperties(dst, v, p)
+	return append(dst, list...)
 }
