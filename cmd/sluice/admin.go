@@ -34,7 +34,8 @@ func (a *adminPort) flags(cmd *cobra.Command) {
 }
 
 func (a *adminPort) get(cmd *cobra.Command, route string) ([]byte, error) {
-	address, token := strings.TrimSuffix(strings.TrimPrefix(a.address, "http://"), "/"), os.Getenv("SLUICE_ADMIN_TOKEN")
+	address := strings.TrimSuffix(strings.TrimPrefix(a.address, "http://"), "/")
+	token := os.Getenv("SLUICE_ADMIN_TOKEN")
 	if a.path != "" {
 		cfg, found := config.Load(a.path)
 		if cfg == nil {
@@ -43,8 +44,10 @@ func (a *adminPort) get(cmd *cobra.Command, route string) ([]byte, error) {
 		if cfg.Admin == nil {
 			return nil, errors.New("the configuration has no admin block, so there is no port to ask")
 		}
-		address, token = cfg.Admin.Address, cmp.Or(token, cfg.Admin.Token)
+		address = cfg.Admin.Address
+		token = cmp.Or(token, cfg.Admin.Token)
 	}
+	// A port that listens on every interface is reached over loopback.
 	if host, port, err := net.SplitHostPort(address); err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
 		address = net.JoinHostPort("127.0.0.1", port)
 	}

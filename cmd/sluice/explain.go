@@ -75,6 +75,7 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 		return err
 	}
 
+	// A window of n lets n messages through in each round trip.
 	window := func(name string, n int) bound { return bound{name, float64(n) / roundTrip.Seconds()} }
 	toBroker := []bound{
 		window("to_broker.window", p.ToBroker.Window), window("the upstream's max_inflight", upstream.MaxInflight),
@@ -88,10 +89,15 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 	}
 	cmd.Printf("\nAt QoS 1 and a round trip of %v (QoS 2 takes two), one connection carries at most\n", roundTrip)
 	cmd.Printf("  to the broker: %s\n", tightest(toBroker...))
-	if v5 := tightest(append(toBroker, window("receive_maximum", p.ReceiveMaximum))...); v5 != tightest(toBroker...) {
+	v5 := tightest(append(toBroker, window("receive_maximum", p.ReceiveMaximum))...)
+	if v5 != tightest(toBroker...) {
 		cmd.Printf("    with MQTT 5: %s\n", v5)
 	}
-	cmd.Printf("  to the client: %s\n", tightest(window("to_client.window", p.ToClient.Window), bound{"to_client.messages_per_second", p.ToClient.Rates.MessagesPerSecond}))
+	toClient := []bound{
+		window("to_client.window", p.ToClient.Window),
+		{"to_client.messages_per_second", p.ToClient.Rates.MessagesPerSecond},
+	}
+	cmd.Printf("  to the client: %s\n", tightest(toClient...))
 	if p.Mode == policy.Observe {
 		cmd.Println("That is once the policy is enforced: in observe mode these limits are only counted.")
 	}
@@ -104,6 +110,7 @@ type bound struct {
 	rate float64
 }
 
+// tightest describes the lowest of the bounds. The first must not be zero.
 func tightest(bounds ...bound) string {
 	least := bounds[0]
 	for _, b := range bounds {

@@ -20,7 +20,11 @@ func configFlag(cmd *cobra.Command, path *string) {
 func takesPath(cmd *cobra.Command, path *string) {
 	configFlag(cmd, path)
 	cmd.Args = func(_ *cobra.Command, args []string) error {
-		if len(args) > 1 || (len(args) == 1) == (*path != "") {
+		given := len(args)
+		if *path != "" {
+			given++
+		}
+		if given != 1 {
 			return errors.New("name one file or folder, with --config PATH")
 		}
 		if len(args) == 1 {
@@ -30,12 +34,13 @@ func takesPath(cmd *cobra.Command, path *string) {
 	}
 }
 
-// load prints what is wrong with a configuration.
+// load reads a configuration, and prints what is wrong with it.
 func load(cmd *cobra.Command, path string) (*config.Config, error) {
 	cfg, found := config.Load(path)
 	return cfg, report(cmd, found)
 }
 
+// report prints diagnostics, and returns errReported if any is an error.
 func report(cmd *cobra.Command, found config.Diagnostics) error {
 	for _, d := range found {
 		cmd.PrintErrln(d)
@@ -78,10 +83,13 @@ func fmtCommand() *cobra.Command {
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
 			names, err := config.Files(path)
 			for _, name := range names {
-				if failed := format(cmd, name, check); failed != nil {
-					if err = errReported; !errors.Is(failed, errReported) {
-						cmd.PrintErrln("sluice:", failed)
-					}
+				failed := format(cmd, name, check)
+				if failed == nil {
+					continue
+				}
+				err = errReported
+				if !errors.Is(failed, errReported) {
+					cmd.PrintErrln("sluice:", failed)
 				}
 			}
 			return err
@@ -98,16 +106,21 @@ func format(cmd *cobra.Command, name string, check bool) error {
 		return err
 	}
 	tidy, found := config.Format(name, raw)
-	if err := report(cmd, found); err != nil || bytes.Equal(tidy, raw) {
+	if err := report(cmd, found); err != nil {
 		return err
 	}
-	if cmd.Println(name); check {
+	if bytes.Equal(tidy, raw) {
+		return nil
+	}
+	cmd.Println(name)
+	if check {
 		return errReported
 	}
 	return replace(name, tidy)
 }
 
-// replace swaps a file's content in one step, so that neither a full disk nor a running sluice sees half of it.
+// replace swaps a file's content in one step, so that a full disk cannot leave it half written
+// and a running sluice never reads half of it.
 func replace(name string, content []byte) error {
 	name, err := filepath.EvalSymlinks(name)
 	if err != nil {
@@ -122,8 +135,11 @@ func replace(name string, content []byte) error {
 		return err
 	}
 	defer os.Remove(next.Name())
-	_, err = next.Write(content)
-	if err := errors.Join(err, keepOwner(next, info), next.Chmod(info.Mode().Perm()), next.Close()); err != nil {
+	_, writeErr := next.Write(content)
+	ownerErr := keepOwner(next, info)
+	modeErr := next.Chmod(info.Mode().Perm())
+	closeErr := next.Close()
+	if err := errors.Join(writeErr, ownerErr, modeErr, closeErr); err != nil {
 		return err
 	}
 	return os.Rename(next.Name(), name)

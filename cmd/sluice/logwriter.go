@@ -13,16 +13,19 @@ const (
 
 // logWriter keeps a log that nobody reads from stalling an event loop. Lines beyond its backlog are dropped.
 type logWriter struct {
-	lines chan []byte // nil ends it
+	lines chan []byte // a nil line stops the goroutine; the channel stays open, so that a late Write cannot panic
 	done  chan struct{}
 }
 
 func newLogWriter(out io.Writer) *logWriter {
-	w := &logWriter{make(chan []byte, logBacklog), make(chan struct{})}
+	w := &logWriter{lines: make(chan []byte, logBacklog), done: make(chan struct{})}
 	go func() {
 		defer close(w.done)
-		for line := <-w.lines; line != nil; line = <-w.lines {
-			_, _ = out.Write(line) // there is nowhere to say so
+		for line := range w.lines {
+			if line == nil {
+				return
+			}
+			_, _ = out.Write(line) // a failure to log cannot be logged
 		}
 	}()
 	return w
@@ -42,6 +45,7 @@ func (w *logWriter) offer(line []byte) {
 	}
 }
 
+// close waits for the backlog to be written, but no longer than logFlushTime.
 func (w *logWriter) close() {
 	w.offer(nil)
 	select {

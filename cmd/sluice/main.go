@@ -22,13 +22,13 @@ var version string
 
 func main() { os.Exit(execute(os.Args[1:], os.Stdout, os.Stderr)) }
 
-// failure is an error of a command that was called rightly. Every other error is wrong usage.
+// failure is an error from a command whose arguments were valid. Every other error is a usage error.
 type failure struct{ error }
 
 // errReported is a failure whose cause has been printed.
 var errReported = errors.New("reported")
 
-// action makes failures of a command's errors.
+// action wraps a command's function so that its errors count as failures, and not as usage errors.
 func action(run func(cmd *cobra.Command, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		if err := run(cmd, args); err != nil {
@@ -47,11 +47,12 @@ func execute(args []string, stdout, stderr io.Writer) int {
 		Version: currentVersion(), SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(runCommand(), validateCommand(), fmtCommand(), explainCommand(), statusCommand(), healthCommand(), versionCommand())
-	root.SetArgs(append([]string{}, args...))
+	root.SetArgs(append([]string{}, args...)) // never nil, or cobra would read os.Args
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	root.InitDefaultCompletionCmd()
-	if completion, _, err := root.Find([]string{"completion"}); err == nil { // left to itself it prints its help, and exits 0
+	// Without a shell's name, cobra's completion command would print its help and exit 0.
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		completion.RunE = func(*cobra.Command, []string) error { return errors.New("name a shell: bash, zsh, fish or powershell") }
 	}
 	if len(args) == 0 {
@@ -74,13 +75,13 @@ func execute(args []string, stdout, stderr io.Writer) int {
 }
 
 func currentVersion() string {
-	if info, ok := debug.ReadBuildInfo(); version == "" && ok && info.Main.Version != "" {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}
-	if version == "" {
-		return "(devel)"
-	}
-	return version
+	return "(devel)"
 }
 
 func versionCommand() *cobra.Command {

@@ -20,7 +20,7 @@ import (
 )
 
 const (
-	pollPause = 500 * time.Millisecond
+	pollInterval = 500 * time.Millisecond
 	// gcPercent keeps the heap near what is held. Passing traffic allocates nothing, so it costs little.
 	gcPercent = 33
 )
@@ -79,10 +79,10 @@ func serve(cmd *cobra.Command, cfg *config.Config, source *config.Source, warnin
 
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not take the traffic with it
+	signal.Ignore(syscall.SIGPIPE) // a log reader that goes away must not end the process
 	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
-	context.AfterFunc(ctx, stop) // the next signal kills
+	context.AfterFunc(ctx, stop) // restores the default handling, so that a second signal ends the process at once
 
 	server, err := proxy.New(cfg, log, currentVersion())
 	if err != nil {
@@ -104,9 +104,10 @@ func logWarnings(log hclog.Logger, found config.Diagnostics) {
 	}
 }
 
-// watch reloads on a signal, and on a change of content, which polling sees even through a swapped symlink.
+// watch reloads on SIGHUP and when the files change. It polls their content, which also detects
+// a symlink that is swapped, as Kubernetes does to update a ConfigMap.
 func watch(ctx context.Context, server *proxy.Server, source *config.Source, hangUps <-chan os.Signal, log hclog.Logger) {
-	poll := time.NewTicker(pollPause)
+	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
 	for {
 		select {
@@ -120,8 +121,10 @@ func watch(ctx context.Context, server *proxy.Server, source *config.Source, han
 		}
 		_ = server.Reload(func() (*config.Config, error) { // it logs its own failure
 			cfg, found := source.Load()
-			if logWarnings(log, found); cfg == nil {
-				return nil, errors.New(slices.DeleteFunc(found, func(d config.Diagnostic) bool { return d.Warning }).Error())
+			logWarnings(log, found)
+			if cfg == nil {
+				onlyErrors := slices.DeleteFunc(found, func(d config.Diagnostic) bool { return d.Warning })
+				return nil, errors.New(onlyErrors.Error())
 			}
 			return cfg, nil
 		})

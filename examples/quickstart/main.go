@@ -17,8 +17,8 @@ import (
 //go:embed sluice.hcl
 var configuration string
 
-// site starts a broker that resends after ackWait, and sluice before it.
-func site(t mqtttest.T, ackWait time.Duration) (broker, sluice, admin string) {
+// startServers starts a broker that resends after ackWait, and sluice in front of it. It returns their addresses.
+func startServers(t mqtttest.T, ackWait time.Duration) (broker, sluice, admin string) {
 	broker = natstest.Start(t, ackWait)
 	mqtttest.Check(t, os.Setenv("BROKER", broker))
 	server := natstest.Embed(t, configuration)
@@ -31,18 +31,20 @@ func main() {
 	mqtttest.Run(func(t mqtttest.T) {
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 3, ' ', 0)
 		for _, s := range scenes {
-			broker, sluice, _ := site(t, s.ackWait)
-			direct, through := s.play(t, broker, "direct"), s.play(t, sluice, "sluice")
+			broker, sluice, _ := startServers(t, s.ackWait)
+			direct := s.play(t, broker, "direct")
+			through := s.play(t, sluice, "sluice")
 			_, _ = fmt.Fprintf(table, "%s\tdirect\tthrough sluice\n  most in flight\t%d\t%d\n  duplicates\t%d\t%d\n  delivered\t%d of %d\t%d of %d\n\t\t\n", s.title,
 				direct.mostInFlight, through.mostInFlight, direct.duplicates, through.duplicates, direct.delivered, s.messages, through.delivered, s.messages)
 			if through.delivered < s.messages || through.duplicates > 0 || through.mostInFlight > 4 {
 				t.Errorf("sluice did not keep its promise")
 			}
 		}
-		if mqtttest.Check(t, table.Flush()); !*serve {
+		mqtttest.Check(t, table.Flush())
+		if !*serve {
 			return
 		}
-		broker, sluice, admin := site(t, 30*time.Second)
+		broker, sluice, admin := startServers(t, 30*time.Second)
 		fmt.Printf("broker  %s\nsluice  %s\nstatus  http://%s/\n\nTry MQTT 5, which the broker does not speak. Ctrl-C stops.\n", broker, sluice, admin)
 		fmt.Printf("  mosquitto_sub -V 5 -h 127.0.0.1 -p %[1]s -t demo -q 1\n  mosquitto_pub -V 5 -h 127.0.0.1 -p %[1]s -t demo -q 1 -m hello\n", mqtttest.Port(sluice))
 		select {}

@@ -25,7 +25,7 @@ var scenes = []scene{
 
 type result struct{ mostInFlight, duplicates, delivered int }
 
-func done(t mqtttest.T, token paho.Token) {
+func await(t mqtttest.T, token paho.Token) {
 	if !token.WaitTimeout(mqtttest.Patience) {
 		t.Fatalf("the broker does not answer")
 	}
@@ -44,15 +44,16 @@ func connect(t mqtttest.T, address, id string, handler paho.MessageHandler) (cli
 	return client
 }
 
+// play builds up a backlog while the device is offline, and then counts what the device receives.
 func (s scene) play(t mqtttest.T, address, topic string) (r result) {
 	device := connect(t, address, "device-"+topic, nil)
-	done(t, device.Subscribe(topic, 1, nil))
+	await(t, device.Subscribe(topic, 1, nil))
 	device.Disconnect(1000)
 	time.Sleep(200 * time.Millisecond) // so that the broker knows it to be away
 
 	sender := connect(t, address, "sender-"+topic, nil)
 	for n := range s.messages {
-		done(t, sender.Publish(topic, 1, false, strconv.Itoa(n)))
+		await(t, sender.Publish(topic, 1, false, strconv.Itoa(n)))
 	}
 	sender.Disconnect(1000)
 
@@ -68,8 +69,10 @@ func (s scene) play(t mqtttest.T, address, topic string) (r result) {
 		select {
 		case m := <-inbox:
 			time.Sleep(s.work)
-			r.mostInFlight = max(r.mostInFlight, int(inFlight.Add(-1))+1)
-			if m.Ack(); seen[string(m.Payload())] {
+			unacknowledged := int(inFlight.Add(-1)) + 1 // counting this message
+			r.mostInFlight = max(r.mostInFlight, unacknowledged)
+			m.Ack()
+			if seen[string(m.Payload())] {
 				r.duplicates++
 			}
 			seen[string(m.Payload())] = true

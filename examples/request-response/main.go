@@ -64,8 +64,11 @@ func (c client) receive() (m *paho.Publish) {
 
 func main() {
 	mqtttest.Run(func(t mqtttest.T) {
-		sluice := natstest.Embed(t, fmt.Sprintf(configuration, natstest.Start(t, time.Minute))).Addr("mqtt").String()
-		service, caller := connect(t, sluice, "shout"), connect(t, sluice, "replies/7")
+		broker := natstest.Start(t, time.Minute)
+		server := natstest.Embed(t, fmt.Sprintf(configuration, broker))
+		sluice := server.Addr("mqtt").String()
+		service := connect(t, sluice, "shout")
+		caller := connect(t, sluice, "replies/7")
 
 		caller.send("shout", []byte("hello"), &paho.PublishProperties{ResponseTopic: "replies/7", CorrelationData: []byte("call-1")})
 		request := service.receive()

@@ -5,12 +5,12 @@ import "time"
 
 // Listing is one page of connections.
 type Listing struct {
-	Total       int          `json:"total"` // that pass the filters
+	Total       int          `json:"total"` // how many connections pass the filters, on all pages
 	Offset      int          `json:"offset"`
 	Connections []Connection `json:"connections"`
 }
 
-// Connection is one client. ClientID and Username are its own text, unescaped.
+// Connection is one client. ClientID and Username are as the client sent them, so escape them before showing them.
 type Connection struct {
 	ClientID       string    `json:"client_id"`
 	Username       string    `json:"username"`

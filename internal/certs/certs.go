@@ -24,10 +24,13 @@ func Config(certFile, keyFile, caFile string) (*tls.Config, error) {
 		if err != nil {
 			return nil, err
 		}
-		if c.RootCAs = x509.NewCertPool(); !c.RootCAs.AppendCertsFromPEM(pem) {
+		roots := x509.NewCertPool()
+		found := roots.AppendCertsFromPEM(pem)
+		if !found {
 			return nil, fmt.Errorf("%s holds no PEM certificate", caFile)
 		}
-		c.ClientCAs = c.RootCAs
+		c.RootCAs = roots
+		c.ClientCAs = roots
 	}
 	return c, nil
 }

@@ -15,7 +15,8 @@ func Escape(s string) string {
 	var b strings.Builder
 	for s != "" && b.Len() < maxLen {
 		r, n := utf8.DecodeRuneInString(s)
-		if r == '\\' || !strconv.IsPrint(r) || r == utf8.RuneError && n == 1 {
+		invalidUTF8 := r == utf8.RuneError && n == 1
+		if r == '\\' || !strconv.IsPrint(r) || invalidUTF8 {
 			quoted := strconv.Quote(s[:n])
 			b.WriteString(quoted[1 : len(quoted)-1])
 		} else {

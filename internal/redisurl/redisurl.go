@@ -17,45 +17,66 @@ import (
 var errURL = errors.New("write it as redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS, " +
 	"with special characters in the password percent-encoded, and only parameters that go-redis knows")
 
+// retries is low because the callers retry by themselves, and must be able to give up on time.
+const retries = 1
+
 // Parse checks a URL and returns a function that makes its client. With a master_name parameter the URL names Sentinels.
 func Parse(raw, caFile string) (open func() *redis.Client, err error) {
 	u, err := url.Parse(raw)
 	if err != nil || !strings.HasPrefix(u.Scheme, "redis") || u.Host == "" {
 		return nil, errURL
 	}
-	var secure *tls.Config
-	// The callers retry by themselves, and must be able to give up on time.
+	var tlsConfig *tls.Config
 	if u.Query().Has("master_name") {
-		o, err := redis.ParseFailoverURL(raw)
-		if err != nil {
-			return nil, errURL
-		}
-		if o.Password == "" {
-			o.Username, o.Password = o.SentinelUsername, o.SentinelPassword
-		}
-		o.ContextTimeoutEnabled, o.MaxRetries, o.DialerRetries = true, 1, 1
-		if secure, open = o.TLSConfig, func() *redis.Client { return redis.NewFailoverClient(o) }; secure != nil {
-			secure.ServerName = "" // each server is checked under the name that it is dialled by
-		}
+		open, tlsConfig, err = parseSentinels(raw)
 	} else {
-		o, err := redis.ParseURL(raw)
-		if err != nil {
-			return nil, errURL
-		}
-		o.ContextTimeoutEnabled, o.MaxRetries, o.DialerRetries = true, 1, 1
-		o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-		secure, open = o.TLSConfig, func() *redis.Client { return redis.NewClient(o) }
+		open, tlsConfig, err = parseServer(raw)
+	}
+	if err != nil {
+		return nil, errURL
 	}
 	if caFile == "" {
 		return open, nil
 	}
-	if secure == nil {
+	if tlsConfig == nil {
 		return nil, errors.New("ca_file needs a rediss:// URL")
 	}
 	roots, err := certs.Config("", "", caFile)
 	if err != nil {
 		return nil, err
 	}
-	secure.RootCAs = roots.RootCAs
+	tlsConfig.RootCAs = roots.RootCAs
 	return open, nil
+}
+
+// parseServer reads the URL of a single server. The client will use tlsConfig, which is nil without TLS.
+func parseServer(raw string) (open func() *redis.Client, tlsConfig *tls.Config, err error) {
+	o, err := redis.ParseURL(raw)
+	if err != nil {
+		return nil, nil, err
+	}
+	o.ContextTimeoutEnabled = true
+	o.MaxRetries = retries
+	o.DialerRetries = retries
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	return func() *redis.Client { return redis.NewClient(o) }, o.TLSConfig, nil
+}
+
+// parseSentinels is parseServer for a URL that names Sentinels.
+func parseSentinels(raw string) (open func() *redis.Client, tlsConfig *tls.Config, err error) {
+	o, err := redis.ParseFailoverURL(raw)
+	if err != nil {
+		return nil, nil, err
+	}
+	if o.Password == "" { // without credentials of its own, the master takes those of the Sentinels
+		o.Username = o.SentinelUsername
+		o.Password = o.SentinelPassword
+	}
+	o.ContextTimeoutEnabled = true
+	o.MaxRetries = retries
+	o.DialerRetries = retries
+	if o.TLSConfig != nil {
+		o.TLSConfig.ServerName = "" // each server is checked under the name that it is dialled by
+	}
+	return func() *redis.Client { return redis.NewFailoverClient(o) }, o.TLSConfig, nil
 }
