@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"os/exec"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -69,6 +71,31 @@ func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
 			same(t, "the fault was felt", exactlyOnce.connections.Load()+atLeastOnce.connections.Load() > 3, true)
 		})
 	}
+}
+
+// Paho Python 1.6 resends its whole backlog on reconnecting, and Mosquitto closes whoever exceeds 20 QoS 2 messages in flight.
+func TestAWindowEndsPahoPythonsEndlessReconnect(t *testing.T) {
+	t.Parallel()
+	const count = 6000
+	broker := mosquitto(t)
+	reader := connect3(t, "tcp://"+broker, login{id: "reader"}, nil)
+	reader.subscribe("backlog", 2)
+	c := before(broker)
+	c.Policy = "to_broker {\nwindow = 4\n}"
+	s := start(t, c)
+	writer := Start(t, "", exec.Command(python(t), "testdata/paho_client.py", "backlog", Port(s.Address), "backlog", strconv.Itoa(count)))
+	for i, n := range numbers(count) {
+		same(t, "message", reader.next().payload, n)
+		if i%1000 == 500 && i < 5000 {
+			s.Kill()
+			// After a reconnect that fails, Paho forgets which messages had a PUBREC, and publishes them twice.
+			// So it is frozen for as long as sluice takes to start.
+			writer.Signal(syscall.SIGSTOP)
+			s.Restart()
+			writer.Signal(syscall.SIGCONT)
+		}
+	}
+	same(t, "exit status", writer.Wait(), 0)
 }
 
 // It runs alone, because it measures memory.

@@ -193,23 +193,3 @@ func TestRealClientsWorkWithRealBrokers(t *testing.T) {
 		t.Errorf("%s is out of date: run this test with -update", page)
 	}
 }
-
-// Paho Python 1.6 resends its whole backlog on reconnecting, and Mosquitto closes whoever exceeds 20 QoS 2 messages in flight.
-func TestAWindowEndsPahoPythonsEndlessReconnect(t *testing.T) {
-	t.Parallel()
-	const count = 6000
-	broker := mosquitto(t)
-	reader := connect3(t, "tcp://"+broker, login{id: "reader"}, nil)
-	reader.subscribe("backlog", 2)
-	c := before(broker)
-	c.Policy = "to_broker {\nwindow = 4\n}"
-	s := start(t, c)
-	writer := Start(t, "", exec.Command(python(t), "testdata/paho_client.py", "backlog", Port(s.Address), "backlog", strconv.Itoa(count)))
-	for i, n := range numbers(count) {
-		if same(t, "message", reader.next().payload, n); i%1000 == 500 && i < 5000 {
-			s.Kill()
-			s.Restart()
-		}
-	}
-	same(t, "exit status", writer.Wait(), 0)
-}
