@@ -237,11 +237,7 @@ func (r *stormRun) startQuietClient(ctx context.Context, p *mqtttest.Peer, topic
 // reconnectAndSend tries until the sender is let in and subscribed, and then sends its messages.
 func (r *stormRun) reconnectAndSend(ctx context.Context, sender int) {
 	for ctx.Err() == nil {
-		p, err := r.connect(ctx, senderID(sender))
-		if err == nil {
-			p.Subscribe(retainedPrefix+"#", 0)
-			err = skipUntil(p, codec.SUBACK)
-		}
+		p, err := r.connectAndSubscribe(ctx, sender)
 		if err == nil {
 			r.send(p, sender)
 			return
@@ -249,6 +245,20 @@ func (r *stormRun) reconnectAndSend(ctx context.Context, sender int) {
 		r.refused.Add(1)
 		time.Sleep(reconnectPause)
 	}
+}
+
+func (r *stormRun) connectAndSubscribe(ctx context.Context, sender int) (*mqtttest.Peer, error) {
+	p, err := r.connect(ctx, senderID(sender))
+	if err != nil {
+		return nil, err
+	}
+	p.Subscribe(retainedPrefix+"#", 0)
+	err = skipUntil(p, codec.SUBACK)
+	if err != nil {
+		_ = p.Close()
+		return nil, err
+	}
+	return p, nil
 }
 
 // send writes one sender's part of the flood, and reads until the connection ends.

@@ -123,9 +123,12 @@ func (r row) lossLabel() string {
 	percent := median(r.runs, func(run result) float64 {
 		return 100 * float64(run.Lost+run.Neighbour.Lost) / float64(run.Messages+run.Neighbour.Messages)
 	})
+	timedOut := slices.ContainsFunc(r.runs, func(run result) bool { return run.TimedOut })
 	switch {
 	case percent == 0:
 		return ""
+	case timedOut: // the broker may still have had the rest
+		return "unfinished"
 	case percent < 1:
 		return "&lt;1% lost"
 	}
