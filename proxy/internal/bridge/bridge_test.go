@@ -104,7 +104,8 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 			f.Leaving(filter)
 			f.Left(filter)
 		}
-		if f.Size() != cost("unrelated") || len(f.tree.children) != 1 {
+		f.tree.Remove("unrelated", f.entries["unrelated"])
+		if f.Size() != cost("unrelated") || !f.tree.Empty() {
 			t.Fatal("something is left")
 		}
 	})

@@ -5,13 +5,13 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
 )
 
 const (
 	maxFilters     = 4096
 	maxFiltersSize = 4 << 20 // bytes, as cost counts them
-
-	sharedPrefix = "$share/"
 )
 
 // The values of Retain Handling.
@@ -32,9 +32,6 @@ type Subscription struct {
 
 // plain reports whether the subscription has no options, so that the broker can serve it unaided.
 func (s *Subscription) plain() bool { return *s == Subscription{Filter: s.Filter} }
-
-// Shared reports whether a filter is that of a shared subscription.
-func Shared(filter string) bool { return strings.HasPrefix(filter, sharedPrefix) }
 
 // cost is about what a filter takes, with its nodes in the tree.
 func cost(filter string) int { return len(filter) + 160*(strings.Count(filter, "/")+2) }
@@ -64,7 +61,7 @@ func (e *entry) wantsRetained() bool {
 // Filters is one connection's subscriptions. The zero value is empty.
 type Filters struct {
 	entries map[string]*entry
-	tree    *node // nil until a subscription has options
+	tree    *topic.Tree[*entry] // nil until a subscription has options
 	size    int
 	partial bool // some plain filters did not fit, so any message may match one that is not here
 }
@@ -129,9 +126,9 @@ func (f *Filters) put(s Subscription) *entry {
 	}
 	e.Subscription = s
 	if f.tree == nil && !s.plain() {
-		f.tree = new(node)
+		f.tree = new(topic.Tree[*entry])
 		for _, e := range f.entries {
-			f.tree.insert(e)
+			f.tree.Insert(topic.WithoutGroup(e.Filter), e)
 		}
 	}
 	return e
@@ -145,7 +142,7 @@ func (f *Filters) add(s Subscription) *entry {
 	f.entries[s.Filter] = e
 	f.size += cost(s.Filter)
 	if f.tree != nil {
-		f.tree.insert(e)
+		f.tree.Insert(topic.WithoutGroup(e.Filter), e)
 	}
 	return e
 }
@@ -174,7 +171,7 @@ func (f *Filters) remove(e *entry) {
 	delete(f.entries, e.Filter)
 	f.size -= cost(e.Filter)
 	if f.tree != nil {
-		f.tree.remove(topicFilter(e.Filter), e)
+		f.tree.Remove(topic.WithoutGroup(e.Filter), e)
 	}
 }
 

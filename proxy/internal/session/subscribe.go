@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -41,7 +42,7 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 	for filter, options := range in.Filters() {
 		if s.legacy != nil {
 			name := string(filter)
-			if options.NoLocal() && bridge.Shared(name) {
+			if options.NoLocal() && topic.IsShared(name) {
 				return faultf(reason.ProtocolError, "No Local on a shared subscription") // [MQTT-3.8.3-4]
 			}
 			code := s.translator().enterFilter(t.Now, &in, name, options)
@@ -90,7 +91,7 @@ func (tr translator) enterFilter(now time.Duration, in *codec.Subscribe, filter 
 	case in.Type == codec.UNSUBSCRIBE:
 		tr.legacy.filters.Leaving(filter)
 		return codeAskBroker
-	case bridge.Shared(filter) && !tr.env.upstream.SharedSubscriptions:
+	case topic.IsShared(filter) && !tr.env.upstream.SharedSubscriptions:
 		return codeSharedMissing
 	case needsEnvelope(o) && tr.env.upstream.Properties == config.PropertiesReject:
 		return codeRejected
