@@ -115,7 +115,7 @@ const (
 	BalanceFailover Balance = "failover"
 )
 
-// Upstream is an upstream block. A zero rate or MaxConnections is no limit.
+// Upstream is an upstream block. A zero rate, MaxInflightBytes, MaxConnecting or MaxConnections is no limit.
 type Upstream struct {
 	Name                string
 	Addresses           []string // host:port
@@ -129,11 +129,13 @@ type Upstream struct {
 	Sessions            Sessions
 	SharedSubscriptions bool
 	MaxInflight         int
-	Adaptive            *Adaptive
+	MaxInflightBytes    int64
+	Adaptive            *Adaptive // nil: MaxInflight and MaxConnecting are fixed
 	Rates               policy.Rates
 	ConnectsPerSecond   float64
 	ConnectBurst        int // zero is one second's worth
 	ConnectWait         time.Duration
+	MaxConnecting       int
 	MaxConnections      int
 }
 
@@ -148,6 +150,7 @@ type UpstreamTLS struct {
 
 // Adaptive is an upstream's adaptive block.
 type Adaptive struct {
+	// TargetLatency is the ack time to keep to. With zero, the window is the smallest that gives the broker's full throughput.
 	TargetLatency time.Duration
 	MinInflight   int
 }

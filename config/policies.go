@@ -80,7 +80,7 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 			origins[prefix+name] = fmt.Sprintf("policy %q, %s", p.Name, place(&a.Range))
 		}
 	}
-	s := l.decode(b, policySettings(p), "match", directions[0], directions[1])
+	s := l.decode(b, policySettings(p), "match", "backpressure", directions[0], directions[1])
 	recordOrigins("", s)
 	if s.has("quota") && p.Quota != "" {
 		l.checkReference(s.where("quota"), "quota", p.Quota, top.blocks["quota"])
@@ -91,6 +91,13 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 			inner := l.decode(b, settings)
 			l.checkRates(inner, &d.Rates)
 			recordOrigins(name+".", inner)
+		}
+	}
+	for _, b := range s.blocks["backpressure"] {
+		inner := l.backpressure(b, p, c.Cluster != nil)
+		recordOrigins("backpressure.", inner)
+		if !inner.has("enabled") {
+			origins["backpressure.enabled"] = fmt.Sprintf("policy %q, %s", p.Name, place(&b.DefRange))
 		}
 	}
 	return s
@@ -211,6 +218,7 @@ func (c *Config) Explain(p *policy.Policy) (values []Value) {
 		_, settings := directionSettings(p, name)
 		add(name+".", settings)
 	}
+	add("backpressure.", explainBackpressure(p))
 	return values
 }
 
@@ -221,6 +229,8 @@ func explainValue(s setting) string {
 	switch {
 	case !isZero, s.name == "maximum_qos": // QoS 0 is a limit like any other
 		return value
+	case s.name == "topics":
+		return "what it subscribes to"
 	case s.name == "on_qos_violation":
 		return "disconnect (MQTT 5), downgrade (3.x)"
 	}

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/hcl/v2"
@@ -80,6 +82,15 @@ func rateSettings(r *policy.Rates) []setting {
 func (l *loader) needsRate(s section, name, rateName string, rate float64) {
 	if s.has(name) && rate == 0 && !s.has(rateName) {
 		l.fail(s.where(name), name+" without "+rateName, "It qualifies that rate, so set both or neither.")
+	}
+}
+
+// warnIfDisabled is for a block with enabled = false, whose other settings then do nothing.
+func (l *loader) warnIfDisabled(s section) {
+	for _, name := range slices.Sorted(maps.Keys(s.given)) {
+		if name != "enabled" {
+			l.warn(s.where(name), name+" has no effect", "Its block has enabled = false.")
+		}
 	}
 }
 

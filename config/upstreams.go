@@ -8,10 +8,13 @@ import (
 	"github.com/hashicorp/hcl/v2"
 )
 
+const defaultMinInflight = 16
+
 func defaultUpstream(name string) Upstream {
 	return Upstream{
 		Name: name, Balance: BalanceHash, Protocol: ProtocolAuto, MaximumQoS: 2, AckTimeout: time.Minute,
 		Properties: PropertiesDrop, Sessions: SessionsBroker, MaxInflight: 1024, ConnectWait: 20 * time.Second,
+		MaxInflightBytes: 8 << 20, Adaptive: &Adaptive{MinInflight: defaultMinInflight}, MaxConnecting: 256,
 	}
 }
 
@@ -30,6 +33,8 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 		keyword("sessions", &u.Sessions, "broker", "local", "shared"),
 		flag("shared_subscriptions", &u.SharedSubscriptions),
 		integer("max_inflight", &u.MaxInflight, 1, maxCount),
+		size("max_inflight_bytes", &u.MaxInflightBytes, 0, maxBytes),
+		integer("max_connecting", &u.MaxConnecting, 0, maxCount),
 		perSecond("connects_per_second", &u.ConnectsPerSecond),
 		integer("connect_burst", &u.ConnectBurst, 1, maxCount),
 		duration("connect_wait", &u.ConnectWait, 0, maxDuration),
@@ -43,12 +48,9 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 	for _, b := range s.blocks["tls"] {
 		u.TLS = l.upstreamTLS(b)
 	}
+	u.Adaptive.MinInflight = min(defaultMinInflight, u.MaxInflight)
 	for _, b := range s.blocks["adaptive"] {
-		u.Adaptive = &Adaptive{TargetLatency: 50 * time.Millisecond, MinInflight: min(4, u.MaxInflight)}
-		l.decode(b, []setting{
-			duration("target_latency", &u.Adaptive.TargetLatency, time.Microsecond, maxDuration),
-			integer("min_inflight", &u.Adaptive.MinInflight, 1, u.MaxInflight),
-		})
+		l.adaptive(b, &u)
 	}
 	if err := u.setAddresses(addresses); err != nil {
 		l.fail(s.where("addresses"), "Invalid addresses", "%v.", err)
@@ -60,6 +62,20 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 		l.fail(s.where("sessions"), "Local sessions in a cluster", `One replica would wipe a session that was resumed on another. Use "shared".`)
 	}
 	return u
+}
+
+// adaptive decodes an adaptive block over the defaults.
+func (l *loader) adaptive(b *hcl.Block, u *Upstream) {
+	enabled := true
+	s := l.decode(b, []setting{
+		flag("enabled", &enabled),
+		duration("target_latency", &u.Adaptive.TargetLatency, time.Microsecond, maxDuration),
+		integer("min_inflight", &u.Adaptive.MinInflight, 1, u.MaxInflight),
+	})
+	if !enabled {
+		u.Adaptive = nil
+		l.warnIfDisabled(s)
+	}
 }
 
 // setAddresses completes and checks the addresses. Without a tls block, a scheme such as mqtts:// on all of them turns TLS on.

@@ -71,6 +71,22 @@ type Direction struct {
 	AckTimeout time.Duration
 }
 
+// Backpressure makes publishers wait for a subscriber that has fallen behind.
+type Backpressure struct {
+	// Messages and Bytes bound the subscriber's lag.
+	Messages int
+	Bytes    int64
+	// GiveUpAfter is how long a subscriber may finish no message before publishers stop waiting for it.
+	GiveUpAfter time.Duration
+	// Topics are the filters to protect. If there are none, they are what the client subscribes to.
+	Topics []string
+}
+
+// DefaultBackpressure returns the values of an empty backpressure block.
+func DefaultBackpressure() Backpressure {
+	return Backpressure{Messages: 500, Bytes: 8 << 20, GiveUpAfter: 10 * time.Second}
+}
+
 // Policy is a complete set of limits, with nothing left to inherit. It is not changed once in use.
 type Policy struct {
 	Name           string
@@ -82,10 +98,11 @@ type Policy struct {
 	OnQoSViolation Violation
 	MaxPacketSize  int           // bytes
 	MaxKeepAlive   time.Duration // zero is no cap
-	Weight         int           // credits in each turn at the shared window
+	Weight         int           // the relative length of a backlog's turn at a shared limit
 	Quota          string        // a quota's name, or empty
 	ToBroker       Direction
 	ToClient       Direction
+	Backpressure   *Backpressure // nil: no publisher waits for the client
 }
 
 // Default returns the policy that applies where nothing is configured.
