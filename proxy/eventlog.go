@@ -18,6 +18,10 @@ type event int
 const (
 	acceptFailure = event(reason.Count) + iota
 	propertiesDropped
+	protectedLate
+	subscriberGivenUp
+	subscriberCaughtUp
+	tooManyFilters
 	panicked
 	eventKinds
 )
@@ -46,6 +50,10 @@ func newEventLog(log hclog.Logger) *eventLog {
 }
 
 func (e *eventLog) warn(kind event, message string, details ...any) {
+	e.write(hclog.Warn, kind, message, details...)
+}
+
+func (e *eventLog) write(level hclog.Level, kind event, message string, details ...any) {
 	k := &e.kinds[kind]
 	allowed := k.limiter.Allow()
 	if !allowed {
@@ -57,7 +65,7 @@ func (e *eventLog) warn(kind event, message string, details ...any) {
 	if skipped > 0 {
 		details = append(details, "suppressed", skipped)
 	}
-	e.log.Warn(message, details...)
+	e.log.Log(level, message, details...)
 }
 
 func (e *eventLog) panicked(value any, stack []byte, who ...any) {

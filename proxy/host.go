@@ -6,10 +6,13 @@ import (
 	"net/netip"
 	"sync/atomic"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
@@ -115,6 +118,28 @@ func (h *host) Accepted(clientID string) (session.Shared, bool) {
 		log.Debug("connection accepted", append(h.logFields(), "broker", h.entry.Address().String())...)
 	}
 	return shared, true
+}
+
+// Protect implements session.Host.
+func (h *host) Protect(late bool) session.Subscriber {
+	if late && len(h.policy.Backpressure.Topics) == 0 {
+		h.services.events.warn(protectedLate, "backpressure does not know what this client has already subscribed to: set its topics, or have it reconnect", h.logFields()...)
+	}
+	return h.entry.Admission().Protect(backpressure.Client{ID: h.entry.ID(), Report: h.logBackpressure})
+}
+
+func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
+	events := h.services.events
+	fields := append(h.logFields(), "subscriber", plaintext.Escape(subscriber))
+	switch e {
+	case backpressure.GaveUp:
+		fields = append(fields, "give_up_after", h.policy.Backpressure.GiveUpAfter)
+		events.warn(subscriberGivenUp, "publishers no longer wait for a subscriber that finishes no message, and the broker may drop or queue them", fields...)
+	case backpressure.CaughtUp:
+		events.write(hclog.Info, subscriberCaughtUp, "a subscriber has caught up, and publishers wait for it again", fields...)
+	case backpressure.TooManyFilters:
+		events.warn(tooManyFilters, "a subscriber has too many filters for backpressure to follow them all: set its topics", fields...)
+	}
 }
 
 // Remember implements session.Host.

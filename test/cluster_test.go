@@ -264,7 +264,7 @@ sentinel failover-timeout main 3000
 	f.awaitReplicas(2)
 	fleet{apart}.awaitReplicas(1)
 	wrong.AwaitLog("WRONGPASS")
-	same(t, "the starter share", share(wrong, "max_inflight"), 102)
+	same(t, "the starter share", share(wrong, `"max_inflight"`), 102)
 
 	master.Kill()
 	sentinel.AwaitLog("+switch-master")

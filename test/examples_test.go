@@ -53,7 +53,9 @@ func TestTheExamplesRun(t *testing.T) {
 	dir := t.TempDir()
 	build(t, exec.Command("go", "build", "-buildvcs=false", "-o", dir, "./examples/quickstart", "./examples/request-response"))
 	same(t, "request-response", output(t, filepath.Join(dir, "request-response")), "request  \"hello\", to be answered on replies/7\nresponse \"HELLO\", for call-1\n")
-	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(`(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n`).MatchString(out) {
+	// The alarm has 500 or more readings ahead of it directly, and fewer through sluice.
+	want := `(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n.*ahead of it +([5-9]\d\d|\d{4}) +[1-4]?\d?\d\n`
+	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(want).MatchString(out) {
 		t.Errorf("the quickstart printed\n%s", out)
 	}
 }

@@ -256,7 +256,7 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 	for _, gauge := range []string{"connections", "memory_used_bytes", "inflight_messages", "held_messages", "waiting_connections", "limit_waiting"} {
 		same(t, gauge, s.Metric("sluice_"+gauge), 0)
 	}
-	same(t, "shared credit", s.Metric("sluice_limit_in_use", "max_inflight"), 0)
+	same(t, "shared credit", s.Metric("sluice_limit_in_use", `"max_inflight"`), 0)
 	after := s.Metric("go_memstats_heap_alloc_bytes")
 	t.Logf("%d visits and %.0f messages; the heap went from %.1f to %.1f MiB", visits.Load(), s.Metric("sluice_messages_total"), heap/mib, after/mib)
 	if after > heap+8*mib || s.Metric("sluice_messages_total") == 0 {

@@ -37,7 +37,7 @@ func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 	for i := range 97 {
 		c.Policy = fmt.Sprintf("mode = %q\nto_broker {\nwindow = %d\n}\nto_client {\nwindow = %d\nmessages_per_second = %d\n}",
 			[]string{"enforce", "enforce", "observe"}[i%3], 1+i%7, 1+i%11, i%2*5000)
-		c.Upstream = fmt.Sprintf("max_inflight = %d\nmessages_per_second = %d\n%s", 1+i%9, i%4*3000, []string{"", "adaptive {}"}[i%2])
+		c.Upstream = fmt.Sprintf("max_inflight = %d\nmessages_per_second = %d\n%s", 1+i%9, i%4*3000, []string{"", "adaptive { enabled = false }", `adaptive { target_latency = "5ms" }`}[i/2%3])
 		s.Reload(c)
 	}
 
@@ -45,7 +45,7 @@ func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 	c.Upstream = "max_inflight = 777"
 	Check(t, os.Symlink(WriteFile(t, "next.hcl", "%s", s.Text(c)), s.Path+".link"))
 	Check(t, os.Rename(s.Path+".link", s.Path))
-	s.AwaitMetric(777, "sluice_limit_configured", "max_inflight")
+	s.AwaitMetric(777, "sluice_limit_configured", `"max_inflight"`)
 
 	renewer := NewAuthority(t)
 	renewed := renewer.Issue(t, "127.0.0.1", time.Hour)

@@ -23,6 +23,8 @@ func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
 		{"rnu", 2, "Did you mean"},
 		{"run", 2, "[config upstream]"},
 		{"run --config GOOD --upstream broker", 2, "sluice run --help"},
+		{"run --config GOOD --backpressure historian", 2, "[config backpressure]"},
+		{"run --upstream broker --backpressure=", 2, "takes a client identifier"},
 		{"run --upstream broker:x", 1, "upstream: the port"},
 		{"run --upstream localhost:1883", 1, "its own upstream"},
 		{"run --config BAD", 1, `Did you mean "memory_limit"?`},

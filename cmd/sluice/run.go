@@ -16,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy"
 )
 
@@ -27,6 +28,7 @@ const (
 
 func runCommand() *cobra.Command {
 	var path, upstream, listen string
+	var protected []string
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Carry clients' traffic to the broker",
@@ -36,14 +38,22 @@ SIGHUP reloads the configuration, as does a change to it or to a certificate.
 SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 		Example: `  sluice run --upstream broker:1883
   sluice run --upstream localhost:1883 --listen :1884
+  sluice run --upstream broker:1883 --backpressure 'historian-*'
   sluice run --config sluice.hcl`,
 		Args: cobra.NoArgs,
+		PreRunE: func(*cobra.Command, []string) error {
+			if slices.Contains(protected, "") {
+				return errors.New("--backpressure takes a client identifier, in which * stands for any text")
+			}
+			return nil
+		},
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
 			if cmd.Flags().Changed("upstream") {
 				cfg, err := config.Simple(upstream, listen)
 				if err != nil {
 					return err
 				}
+				addBackpressure(cfg, protected)
 				return serve(cmd, cfg, nil, nil)
 			}
 			source := config.NewSource(path)
@@ -57,10 +67,26 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 	configFlag(cmd, &path)
 	cmd.Flags().StringVar(&upstream, "upstream", "", "the broker's `HOST:PORT`, to run without a file")
 	cmd.Flags().StringVar(&listen, "listen", ":1883", "the `ADDRESS` that clients connect to, with --upstream")
+	cmd.Flags().StringArrayVar(&protected, "backpressure", nil,
+		"make publishers wait for the subscribers whose client identifier matches this `GLOB`, with --upstream; may be repeated")
 	cmd.MarkFlagsOneRequired("config", "upstream")
 	cmd.MarkFlagsMutuallyExclusive("config", "upstream")
 	cmd.MarkFlagsMutuallyExclusive("config", "listen")
+	cmd.MarkFlagsMutuallyExclusive("config", "backpressure")
 	return cmd
+}
+
+// addBackpressure gives the clients whose identifiers match a policy with an empty backpressure block.
+func addBackpressure(cfg *config.Config, clientIDs []string) {
+	if len(clientIDs) == 0 {
+		return
+	}
+	backpressure := policy.DefaultBackpressure()
+	p := *cfg.Policies.Default
+	p.Name = "backpressure"
+	p.Match = policy.Match{ClientID: clientIDs}
+	p.Backpressure = &backpressure
+	cfg.Policies.Matched = append(cfg.Policies.Matched, &p)
 }
 
 // serve runs the proxy until a signal has drained it. source is nil if there is no file.

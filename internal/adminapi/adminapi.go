@@ -25,6 +25,16 @@ type Connection struct {
 	Since          time.Time `json:"since"`
 	ToBroker       Flow      `json:"to_broker"`
 	ToClient       Flow      `json:"to_client"`
+	// WaitsFor is the subscriber or shared subscription that backpressure holds its messages for. It is a client's own text.
+	WaitsFor string `json:"waits_for,omitempty"`
+	// Lag is there if the client's policy has a backpressure block.
+	Lag *Lag `json:"lag,omitempty"`
+}
+
+// Lag is how far a subscriber is behind.
+type Lag struct {
+	Messages int64 `json:"messages"`
+	Bytes    int64 `json:"bytes"`
 }
 
 // Flow is one direction of a Connection.

@@ -52,6 +52,8 @@ func filters(c *stats.Connection, name string) (field string, known bool) {
 		return c.Policy, true
 	case "state":
 		return c.State, true
+	case "waits_for":
+		return c.WaitsFor, true
 	case "held_by":
 		return cmp.Or(c.Flows[turn.Broker].HeldBy, c.Flows[turn.Client].HeldBy).String(), true
 	}
@@ -77,7 +79,7 @@ func parseQuery(query url.Values, limit int) (s selection, err error) {
 		case name == "sort" && (values[0] == "busiest" || values[0] == "client_id"):
 			s.byID = values[0] == "client_id"
 		default:
-			return s, fmt.Errorf("%q is wrong here. Filters: client_id, username, source, listener, policy, state, held_by. "+
+			return s, fmt.Errorf("%q is wrong here. Filters: client_id, username, source, listener, policy, state, held_by, waits_for. "+
 				"Paging: limit, offset, sort=busiest or sort=client_id", name)
 		}
 	}
@@ -120,11 +122,15 @@ func (h *handlers) list(query url.Values, limit int) (adminapi.Listing, error) {
 	listing := adminapi.Listing{Total: len(chosen), Offset: s.offset, Connections: []adminapi.Connection{}}
 	chosen = chosen[min(s.offset, len(chosen)):]
 	for _, c := range chosen[:min(s.limit, maxPage, len(chosen))] {
-		listing.Connections = append(listing.Connections, adminapi.Connection{
+		row := adminapi.Connection{
 			ClientID: c.ClientID, Username: c.Username, Source: c.Source, Listener: c.Listener, Upstream: c.Upstream,
 			Address: c.Address, Policy: c.Policy, State: c.State, ClientProtocol: c.ClientProtocol, BrokerProtocol: c.BrokerProtocol,
-			Since: c.Since.UTC(), ToBroker: flow(c.Flows[turn.Broker]), ToClient: flow(c.Flows[turn.Client]),
-		})
+			Since: c.Since.UTC(), ToBroker: flow(c.Flows[turn.Broker]), ToClient: flow(c.Flows[turn.Client]), WaitsFor: c.WaitsFor,
+		}
+		if c.Protected {
+			row.Lag = &adminapi.Lag{Messages: c.LagMessages, Bytes: c.LagBytes}
+		}
+		listing.Connections = append(listing.Connections, row)
 	}
 	return listing, nil
 }

@@ -29,8 +29,18 @@ var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
 	"text":   plaintext.Escape,
 	"bytes":  func(n int64) string { return humanize.IBytes(uint64(max(n, 0))) },
 	"number": number,
+	"count":  humanize.Comma,
+	"amount": amount,
 	"age":    func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) },
 }).Parse(pageSource))
+
+// amount writes a shared limit's figure in the unit of its setting.
+func amount(setting string, n float64) string {
+	if strings.Contains(setting, "bytes") {
+		return humanize.IBytes(uint64(max(n, 0)))
+	}
+	return number(n)
+}
 
 // number keeps the decimals of a rate below 10 only.
 func number(n float64) string {
@@ -40,17 +50,23 @@ func number(n float64) string {
 	return humanize.Comma(int64(math.Round(n)))
 }
 
-// meanings say what each limit that holds messages is, with DIRECTION for the direction's block.
+// meanings say what each limit that holds traffic is, with DIRECTION for the direction's block.
 var meanings = [limit.Count]string{
-	limit.Window:       "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
-	limit.Identifier:   "The sender has reused a packet identifier that is still in flight.",
-	limit.SlowReader:   "The receiver is not reading its socket.",
-	limit.Opening:      "The broker has not accepted the client yet.",
-	limit.Rate:         "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
-	limit.SharedWindow: "The broker's shared window is full: the upstream's max_inflight, or adaptive.",
-	limit.UpstreamRate: "The upstream's messages_per_second or bytes_per_second.",
-	limit.QuotaRate:    "The messages_per_second or bytes_per_second of the policy's quota.",
+	limit.Window:        "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
+	limit.Identifier:    "The sender has reused a packet identifier that is still in flight.",
+	limit.SlowReader:    "The receiver is not reading its socket.",
+	limit.Opening:       "The broker has not accepted the client yet.",
+	limit.Rate:          "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
+	limit.SharedWindow:  "The broker's shared window is full: the upstream's max_inflight or max_inflight_bytes, or the size to which they have adapted.",
+	limit.UpstreamRate:  "The upstream's messages_per_second or bytes_per_second.",
+	limit.QuotaRate:     "The messages_per_second or bytes_per_second of the policy's quota.",
+	limit.Backpressure:  "A subscriber that has backpressure is as far behind as it may be. The table of subscribers says which.",
+	limit.ConnectRate:   "Clients are queuing to connect: the upstream's connects_per_second.",
+	limit.MaxConnecting: "Clients are queuing to connect, as the broker has enough CONNECTs to answer: the upstream's max_connecting, or the size to which it has adapted.",
 }
+
+// connectQueues are the settings at which clients wait to be dialled.
+var connectQueues = map[string]limit.Limit{"connects_per_second": limit.ConnectRate, "max_connecting": limit.MaxConnecting}
 
 // hold is a limit that is holding traffic now.
 type hold struct {
@@ -69,6 +85,7 @@ type view struct {
 	Connected, InFlight, Held, Stripped float64
 	Holds                               []hold
 	Closes                              []closeCount
+	LagCount                            int
 }
 
 func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
@@ -86,10 +103,11 @@ func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	for _, l := range v.Limits {
-		if l.Setting == "connects_per_second" && l.Waiting > 0 {
-			v.Holds = append(v.Holds, hold{limit.ConnectRate.String(), "to_broker", "", "Clients are queuing to connect: the upstream's connects_per_second.", float64(l.Waiting)})
+		if queue, ok := connectQueues[l.Setting]; ok && l.Waiting > 0 {
+			v.Holds = append(v.Holds, hold{queue.String(), "to_broker", "", meanings[queue], float64(l.Waiting)})
 		}
 	}
+	v.chooseLags()
 	slices.SortFunc(v.Holds, func(a, b hold) int {
 		return cmp.Or(cmp.Compare(b.Connections, a.Connections), cmp.Compare(a.Policy+a.Limit, b.Policy+b.Limit))
 	})
@@ -102,6 +120,20 @@ func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
 	_ = pageTemplate.Execute(w, v) // the reader has gone
+}
+
+// chooseLags keeps the lags that matter most: those given up, then those with most publishers waiting, then the largest.
+func (v *view) chooseLags() {
+	v.LagCount = len(v.Lags)
+	slices.SortFunc(v.Lags, func(a, b stats.Lag) int {
+		return cmp.Or(
+			cmp.Compare(truth(b.GivenUp), truth(a.GivenUp)),
+			cmp.Compare(b.Waiting, a.Waiting),
+			cmp.Compare(b.Messages, a.Messages),
+			cmp.Compare(a.Name, b.Name),
+		)
+	})
+	v.Lags = v.Lags[:min(len(v.Lags), pageRows)]
 }
 
 func (v *view) addFlow(policy, direction string, flows []*stats.Flow) {

@@ -41,10 +41,10 @@ func (e *Entry) Redial(onlyIfLegacy bool) {
 	e.inBackground(func() { e.redial(ctx, address, onlyIfLegacy) })
 }
 
-// LeaveQueue is for a client that has closed with nothing to deliver. Where there is no queue
+// LeaveQueue is for a client that has closed with nothing to deliver. If it does not have to wait
 // it is dialled all the same, as it may have only half-closed.
 func (e *Entry) LeaveQueue() {
-	if e.leaveQueue != nil && e.client.Upstream.ConnectsPerSecond > 0 {
+	if e.leaveQueue != nil {
 		e.leaveQueue()
 	}
 }
@@ -60,11 +60,11 @@ func (e *Entry) inBackground(work func()) {
 	e.gate.spawn(work, func() { e.refuse(reason.InternalError, "") })
 }
 
-// queue takes the client through the upstream's connection cap and connect rate, and reports whether it is to be dialled.
+// queue takes the client through the upstream's limits on connections and connects, and reports whether it is to be dialled.
 func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
 	admission, refusal := e.gate.shield.Admit(ctx, a)
 	if admission == nil {
-		e.refuse(refusal, "")
+		e.refuse(refusal.Reason, refusal.Detail)
 		return false
 	}
 	posted := e.link.Post(func(*turn.Turn) {

@@ -53,6 +53,9 @@ func (e *Entry) ID() string { return e.client.ID }
 // Address is the broker that was dialled, or nil.
 func (e *Entry) Address() *route.Address { return e.address }
 
+// Admission is the connection's part in the shared limits, or nil while it queues.
+func (e *Entry) Admission() *shield.Admission { return e.admission }
+
 // SetPolicy applies a reload.
 func (e *Entry) SetPolicy(client policy.Client, p *policy.Policy) {
 	e.policy = p

@@ -18,7 +18,9 @@ const (
 	SharedWindow       // the upstream's max_inflight
 	UpstreamRate
 	QuotaRate
+	Backpressure // a protected subscriber's lag
 	ConnectRate
+	MaxConnecting
 	MaxConnections
 	QuotaConnections
 	Retransmission
@@ -46,6 +48,8 @@ var table = [Count]struct {
 	SharedWindow:     {name: "shared_window", holds: true, observable: true, credit: true},
 	UpstreamRate:     {name: "upstream_rate", holds: true, observable: true},
 	QuotaRate:        {name: "quota_rate", holds: true, observable: true},
+	Backpressure:     {name: "backpressure", holds: true, observable: true},
+	MaxConnecting:    {name: "max_connecting", observable: true},
 	ConnectRate:      {name: "connect_rate", observable: true},
 	MaxConnections:   {name: "max_connections", observable: true},
 	QuotaConnections: {name: "quota_connections", observable: true},

@@ -53,10 +53,11 @@ func (f *flow) onAck(t *turn.Turn, p *packet) error {
 func (f *flow) onFirstAnswer(now time.Duration, fl *flight) {
 	ackTime := now - fl.since
 	f.tally.acked(f.counters(), ackTime)
-	if f.shared != nil {
-		readThroughout := f.receiver.resumedAt <= fl.since
-		f.shared.Answered(ackTime, readThroughout)
+	readThroughout := f.receiver.resumedAt <= fl.since // or else part of the time is sluice's own
+	if f.shared != nil && readThroughout {
+		f.shared.Answered(now, ackTime, int(fl.size))
 	}
+	f.endLease(fl)
 }
 
 // onPubrec follows a PUBREC that accepts a message. After it, it is the sender's move.
@@ -99,6 +100,9 @@ func (f *flow) finish(now time.Duration, fl *flight) {
 	if mayBeResent {
 		f.noteFinished(fl, now)
 	}
+	if fl.lag != 0 {
+		f.protection.Acknowledged(now, fl.lag, int(fl.size))
+	}
 	f.returnCredit(fl)
 	f.flights.remove(fl)
 }
@@ -134,10 +138,10 @@ func (f *flow) answerUnsent(t *turn.Turn, m *message) {
 		code = codeRejected
 		f.counters().Rejected.Add(1)
 	} else {
-		f.countDropped(m.drop, 1)
+		f.drop(m, m.drop)
 	}
 	if m.qos > 0 {
-		fl := f.flights.add(m.identity)
+		fl := f.flights.add(m)
 		f.finishLocally(t, fl, code)
 	}
 }

@@ -89,6 +89,7 @@ func (s *Session) peerLeft(t *turn.Turn, side turn.Side, r reason.Reason, detail
 	p.dropPartial(&s.server.buffers)
 	s.flows[side].abandon()              // what was on its way to it is discarded
 	s.flows[side.Other()].onSenderGone() // its QoS 2 messages stop waiting for PUBRELs
+	s.flows[client].endProtection()      // no more deliveries will come
 	s.ending.leftAt = t.Now
 	if side == broker {
 		p.writeClosed = true

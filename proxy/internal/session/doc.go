@@ -38,6 +38,10 @@
 // sender still has it. The exceptions are messages that the receiver will never answer as the sender expects:
 // those lowered to a smaller QoS, skipped or rejected. Their flights are marked local, and sluice finishes them.
 //
+// Towards the broker a message also holds credit of the window that all connections share. That credit is only leased
+// (lease.go), and whether the message may go ahead of other connections' depends on its sender's queue (backlog.go).
+// Towards a client that has backpressure, each delivery is reported to the client's lag (protection.go).
+//
 // # QoS 2
 //
 //	sender            sluice                                 receiver

@@ -5,13 +5,15 @@ import (
 	"unsafe"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 )
 
 // identity is what is kept of a QoS 1 or 2 message besides its bytes.
 type identity struct {
 	hash     uint64
 	id       uint16
-	qos      byte // as its sender sent it
+	lag      backpressure.Token // which of a protected client's lags it counts for
+	qos      byte               // as its sender sent it
 	dup      bool
 	released bool // the sender's PUBREL has come
 }
@@ -20,9 +22,11 @@ type identity struct {
 type flight struct {
 	identity
 	since          time.Duration // when the receiver began to owe an answer
+	size           uint32        // as in its message
 	chain          int32         // the next in its bucket, or in the free list
 	older, younger int32
 	credit         bool // it holds credit of the connection's window
+	leased         bool // it holds credit of the shared window
 	owed           bool // the receiver owes an answer, and the flight is in the list by age
 	gotPubrec      bool // the sender has had its PUBREC
 	local          bool // sluice, not the receiver, finishes the exchange with the sender
@@ -65,7 +69,7 @@ func (fs *flights) find(id uint16) *flight {
 }
 
 // add returns a new flight. Earlier pointers to flights are no longer valid.
-func (fs *flights) add(m identity) *flight {
+func (fs *flights) add(m *message) *flight {
 	if fs.free == 0 {
 		fs.grow()
 	}
@@ -73,7 +77,7 @@ func (fs *flights) add(m identity) *flight {
 	bucket := fs.bucket(m.id)
 	fl := &fs.slots[i]
 	fs.free = fl.chain
-	*fl = flight{identity: m, chain: *bucket}
+	*fl = flight{identity: m.identity, size: m.size, chain: *bucket}
 	*bucket = i
 	fs.count++
 	return fl
@@ -144,6 +148,14 @@ func (fs *flights) oldest() *flight {
 		return nil
 	}
 	return &fs.slots[fs.slots[0].younger]
+}
+
+// younger returns the next after a flight in the order of age, or nil.
+func (fs *flights) younger(fl *flight) *flight {
+	if fl.younger == 0 {
+		return nil
+	}
+	return &fs.slots[fl.younger]
 }
 
 func (fs *flights) memory() int { return len(fs.slots) * int(unsafe.Sizeof(flight{})+4) }

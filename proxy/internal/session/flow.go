@@ -20,22 +20,27 @@ type route struct {
 // flow is the messages that travel one way, and the acks that come back.
 type flow struct {
 	route
-	limits   *policy.Direction
-	rate     *quota.Rate
-	shared   Shared           // towards the broker, from acceptance until the flow is abandoned
-	aliases  *outboundAliases // towards a client that takes Topic Aliases
-	queue    queue
-	flights  flights
-	requests requests
-	recent   *recent
-	writing  []uint16      // lowered to QoS 0, and to be acknowledged once written
-	retryAt  time.Duration // when the rate will allow the first held message
-	activeAt time.Duration // when a message last left or was answered
-	tally    tally
-	window   quota.Window
+	limits      *policy.Direction
+	rate        *quota.Rate
+	shared      Shared           // towards the broker, from acceptance until the flow is abandoned
+	aliases     *outboundAliases // towards a client that takes Topic Aliases
+	protection  *protection      // towards a client that has backpressure
+	queue       queue
+	backlog     backlog // towards the broker
+	flights     flights
+	requests    requests
+	recent      *recent
+	writing     []uint16      // lowered to QoS 0, and to be acknowledged once written
+	retryAt     time.Duration // when the rate will allow the first held message
+	activeAt    time.Duration // when a message last left or was answered
+	leaseDueAt  time.Duration // no lease runs out before this; zero if there is none
+	sharedDueAt time.Duration // when the shared limits want an event
+	tally       tally
+	window      quota.Window
 
 	awaitingPubrel      int32 // flights whose credit waits for the sender's PUBREL
 	awaitingPubrelLocal int32 // flights that sluice finishes itself at that PUBREL
+	leases              int32 // flights that hold shared credit
 	receiveMaximum      uint16
 	heldBy              limit.Limit // what the first held message waits for
 	qos0HeldBy          limit.Limit // what QoS 0 waits for, where it may overtake
@@ -118,9 +123,17 @@ func (f *flow) ackDueAt() time.Duration {
 
 // settleShared ends an event for the shared limits.
 func (f *flow) settleShared(now time.Duration) {
-	if f.shared != nil {
-		f.shared.Settle(now, f.heldBy, f.owedSince())
+	if f.shared == nil {
+		return
 	}
+	first := f.queue.head()
+	f.sharedDueAt = f.shared.Settle(now, limit.FlowState{
+		HeldBy:       f.heldBy,
+		FirstIsAcked: first != nil && first.sendQoS > 0,
+		QoS0HeldBy:   f.qos0HeldBy,
+		BrokerRead:   !f.receiver.paused,
+		AwaitsSuback: f.requests.owed > 0,
+	})
 }
 
 // abandon forgets everything on its way to a receiver that will take no more. None of it was acknowledged.
@@ -131,11 +144,12 @@ func (f *flow) abandon() {
 	if f.shared != nil {
 		f.shared.Close()
 	}
+	f.endProtection()
 	*f = flow{route: f.route, limits: f.limits, tally: f.tally}
 }
 
 // memory is what the flow's messages and tables cost.
-func (f *flow) memory() int { return f.queue.memory() + f.tableMemory() }
+func (f *flow) memory() int { return f.queue.memory() + f.tableMemory() + f.protection.memory() }
 
 func (f *flow) tableMemory() int { return f.flights.memory() + f.requests.memory }
 
@@ -164,12 +178,15 @@ func (f *flow) deadline(now time.Duration) time.Duration {
 	if waitsForSocket && f.receiver.unsent == 0 {
 		return atOnce(now)
 	}
-	first := earlier(f.ackDueAt(), f.shrinkAt())
+	first := turn.Earlier(f.ackDueAt(), f.shrinkAt())
+	first = turn.Earlier(first, f.leaseDueAt)
+	first = turn.Earlier(first, f.sharedDueAt)
+	first = turn.Earlier(first, f.protection.dueAt())
 	if f.waitsFor(limit.Rate) {
-		first = earlier(first, f.retryAt)
+		first = turn.Earlier(first, f.retryAt)
 	}
 	if m := f.queue.head(); m != nil {
-		first = earlier(first, m.expires)
+		first = turn.Earlier(first, m.expires)
 	}
 	return first
 }

@@ -25,10 +25,13 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	if raw == nil {
 		size = p.Size(f.receiver.version)
 	}
+	if f.to == broker {
+		m.size = uint32(size)
+	}
 	waitsFor := f.heldBy
 	isFirst := f.queue.count() == 0
 	if isFirst || f.mayOvertake(m) {
-		waitsFor = f.acquire(t, m, size)
+		waitsFor = f.acquire(t, m, p.Topic, size)
 		if waitsFor == limit.None {
 			f.forward(t, m, p, raw)
 			return
@@ -38,7 +41,7 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		}
 	}
 	if m.qos == 0 && f.dropsQoS0() && f.queue.bytes()+t.Unsent[f.to] >= f.limits.Buffer {
-		f.countDropped(stats.BufferFull, 1)
+		f.drop(m, stats.BufferFull)
 		return
 	}
 	waiting := &held{message: *m, arrived: t.Now}
@@ -50,6 +53,7 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		waiting.packet = bytes.Clone(raw)
 	}
 	f.queue.push(waiting)
+	f.backlog.onHeld(t.Now, f.sender.unparsed == 0, &f.queue)
 	f.counters().Delayed[waitsFor].Add(1)
 }
 
@@ -72,7 +76,7 @@ func (f *flow) qos0MayOvertake() bool {
 }
 
 // acquire returns the limit that a message must wait for, or takes what it needs from all of them.
-func (f *flow) acquire(t *turn.Turn, m *message, size int) limit.Limit {
+func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.Limit {
 	needsCredit := m.sendQoS > 0
 	if m.qos > 0 {
 		switch fl := f.flights.find(m.id); {
@@ -105,7 +109,7 @@ func (f *flow) acquire(t *turn.Turn, m *message, size int) limit.Limit {
 		}
 	}
 	if f.shared != nil {
-		met := f.shared.Take(t.Now, needsCredit, size)
+		met := f.shared.Take(t.Now, f.request(topic, size, needsCredit))
 		switch {
 		case met == limit.None:
 		case f.env.observing():
@@ -135,11 +139,14 @@ func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	}
 	f.write(t, m, p, raw)
 	f.tally.sent[m.sendQoS]++
+	if m.lag != 0 && m.qos == 0 {
+		f.protection.Written(m.lag, int(m.size), f.protection.written+int64(len(t.Out[f.to])))
+	}
 	originalInFlight := m.fate == resend && f.flights.find(m.id) != nil
 	if m.qos == 0 || originalInFlight {
 		return
 	}
-	fl := f.flights.add(m.identity)
+	fl := f.flights.add(m)
 	fl.local = m.sendQoS < m.qos
 	if m.sendQoS == 0 {
 		f.writing = append(f.writing, m.id)
@@ -148,6 +155,9 @@ func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	fl.credit = true
 	f.window.Take()
 	f.flights.startAckTimer(fl, t.Now)
+	if f.shared != nil {
+		f.startLease(t.Now, fl)
+	}
 	if fl.released && !fl.local { // its PUBREL came while it was held
 		release := codec.Ack{Type: codec.PUBREL, ID: m.id}
 		t.Out[f.to] = release.Append(t.Out[f.to], f.receiver.version)
@@ -209,23 +219,36 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 	if m.fate == resend && m.qos == 2 {
 		// Once its original is released, the receiver would take the copy for a new message.
 		if fl := f.flights.find(m.id); fl == nil || !fl.repeatedBy(&m.identity) {
-			f.queue.pop(m)
+			f.dequeue(m)
 			f.countStripped()
 			return limit.None
 		}
 	}
-	waitsFor := f.acquire(t, &m.message, len(m.packet))
+	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet))
 	switch {
 	case waitsFor == limit.Identifier && f.identifierNeverFree(m.id):
-		f.queue.pop(m)
+		f.dequeue(m)
 		f.countDropped(stats.Unflushed, 1)
 		return limit.None
 	case waitsFor == limit.None:
-		f.queue.pop(m)
+		f.dequeue(m)
 		f.counters().HoldTime.Add(t.Now-m.arrived, 1)
 		f.forward(t, &m.message, nil, m.packet)
 	}
 	return waitsFor
+}
+
+func (f *flow) dequeue(m *held) {
+	f.queue.pop(m)
+	f.backlog.onDeparted(&f.queue)
+}
+
+// drop counts a message that the receiver will not be sent.
+func (f *flow) drop(m *message, cause stats.Drop) {
+	f.countDropped(cause, 1)
+	if m.lag != 0 && m.qos == 0 { // any other is finished by its ack
+		f.protection.Dropped(m.lag, int(m.size))
+	}
 }
 
 // identifierNeverFree reports whether an identifier in use waits for the PUBREL of a sender that is gone.

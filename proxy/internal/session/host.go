@@ -7,6 +7,8 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
@@ -30,6 +32,8 @@ type Host interface {
 	Learn(v codec.Version)
 	// Accepted says that the broker took the client. False refuses it as over its quota.
 	Accepted(clientID string) (Shared, bool)
+	// Protect makes an accepted client a subscriber that publishers wait for. late says that it may have subscribed already.
+	Protect(late bool) Subscriber
 	// Remember writes the session's record. The first call stands for acceptance.
 	Remember(r ledger.Record)
 	// DroppedProperties is called for the first packet that loses something in translation.
@@ -64,9 +68,37 @@ type Settings struct {
 
 // Shared is a connection's part in the limits that span connections.
 type Shared interface {
-	Take(now time.Duration, credit bool, size int) limit.Limit
-	Answered(ackTime time.Duration, sample bool)
-	Settle(now time.Duration, heldBy limit.Limit, oldest time.Duration)
+	// Take charges a message for the broker, or returns the limit that it must wait for.
+	Take(now time.Duration, r credit.Request) limit.Limit
+	// Answered says how long the broker took to answer a message of some size.
+	Answered(now, ackTime time.Duration, size int)
+	// EndLease gives back the shared credit of a message of some size.
+	EndLease(size int)
+	// Settle ends an event, and returns when it wants another at the latest, or zero.
+	Settle(now time.Duration, f limit.FlowState) time.Duration
+	// WaitsFor names the subscriber that backpressure holds the connection's messages for.
+	WaitsFor() string
+	// Close gives back everything.
+	Close()
+}
+
+// Subscriber is a protected client's lag. The methods are those of backpressure.Subscriber, which says what each means.
+type Subscriber interface {
+	Configure(settings backpressure.Settings)
+	Subscribed(filter string)
+	Unsubscribed(filter string)
+
+	Arrived(topic []byte, size int) backpressure.Token
+	Dropped(token backpressure.Token, size int)
+	Written(token backpressure.Token, size int, endOffset int64)
+	Acknowledged(now time.Duration, token backpressure.Token, size int)
+
+	PingAt() time.Duration
+	Pinged(number int64)
+	Settle(now time.Duration, p backpressure.Progress) time.Duration
+
+	Lag() credit.Amount
+	Memory() int
 	Close()
 }
 

@@ -1,10 +1,12 @@
 package session_test
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/policy"
 )
 
 // exchange returns a function that carries one QoS 1 PUBLISH and its PUBACK to a 3.1.1 broker and back.
@@ -36,6 +38,55 @@ func BenchmarkPublishAndAck(b *testing.B) {
 		b.Run(v.String()+" to 3.1.1", func(b *testing.B) {
 			b.ReportAllocs()
 			for once := exchange(b, v); b.Loop(); {
+				once()
+			}
+		})
+	}
+}
+
+// protectedExchange returns a function that carries one QoS 1 message from a publisher to one of some protected subscribers,
+// with its acks and the ping that proves the last. Each subscriber has a filter of its own.
+func protectedExchange(tb testing.TB, subscribers int) func() {
+	s := newSite(plainConfig(config.Protocol311))
+	connect := func(b *policy.Backpressure) *rig {
+		r, own := s.newRig(), policy.Default()
+		own.Backpressure, r.policy = b, &own
+		r.receive(client, encode(codec.V311, "CONNECT", words{}))
+		r.dial(nil)
+		r.receive(broker, encode(codec.V311, "CONNACK", words{}))
+		return r
+	}
+	var subscriber *rig
+	for i := range subscribers {
+		subscriber = connect(lagOf(4, fmt.Sprintf("site/%04d/+/power/#", subscribers-1-i)))
+	}
+	publisher := connect(nil)
+	publish := encode(codec.V311, "PUBLISH", words{"id": "1", "topic": "site/0000/pump/power"})
+	ack, pong := encode(codec.V311, "PUBACK", words{"id": "1"}), encode(codec.V311, "PINGRESP", words{})
+	return func() {
+		publisher.receive(client, publish)
+		sent := len(publisher.turn.Out[broker])
+		publisher.receive(broker, ack)
+		subscriber.receive(broker, publish)
+		subscriber.receive(client, ack)
+		pinged := len(subscriber.turn.Out[broker]) > len(ack)
+		if subscriber.receive(broker, pong); sent == 0 || !pinged {
+			tb.Fatal("the message was held, or its ack was not proved")
+		}
+	}
+}
+
+func TestAMessageWithRoomInItsLagAllocatesNothing(t *testing.T) {
+	if n := testing.AllocsPerRun(1000, protectedExchange(t, 1000)); n != 0 {
+		t.Errorf("%v allocations for a message to a protected subscriber", n)
+	}
+}
+
+func BenchmarkProtectedFilters(b *testing.B) {
+	for _, filters := range []int{10, 1000} {
+		b.Run(fmt.Sprint(filters), func(b *testing.B) {
+			b.ReportAllocs()
+			for once := protectedExchange(b, filters); b.Loop(); {
 				once()
 			}
 		})

@@ -41,7 +41,9 @@ func (s *Session) input(t *turn.Turn, from turn.Side, data []byte) {
 			// The packet may lie in p.partial, which a close during dispatch must not free under it.
 			assembled := p.partial
 			p.partial = nil
+			p.unparsed = len(data)
 			err = s.dispatch(t, from, &next)
+			p.unparsed = 0
 			pool.put(assembled)
 		}
 		if err != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/policy"
@@ -18,6 +19,7 @@ type note struct {
 	end    int // where it ends in its sender's stream
 
 	sentOnAt   byte // its QoS as the receiver got it
+	sentOnWhen time.Duration
 	sentOn     bool
 	written    bool // the receiver's socket has taken it
 	answered   bool // the receiver has sent its PUBACK or PUBREC
@@ -193,6 +195,8 @@ func (m *model) takePublish(h codec.Header, raw []byte) {
 	l.must(p.QoS != n.QoS || (m.version == codec.V5) != (from.version == codec.V5) || bytes.Equal(raw, n.raw),
 		"promise 8: #%d did not cross byte for byte", n.serial)
 	n.sentOn, n.sentOnAt, n.written = true, p.QoS, !l.stalled[m.side]
+
+	n.sentOnWhen = l.now
 
 	line := min(n.QoS, 1)
 	overtaken := m.last[1-line] > n.serial && (line == 0 || !l.world.qos0Passed)

@@ -198,6 +198,7 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 	s.flows[broker].shared = shared
 	s.applyTerms(agreed)
 	s.applyLimits(t.Now)
+	s.applyBackpressure(false)
 
 	if s.drain != nil {
 		s.enter(draining, 0)

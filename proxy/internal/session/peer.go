@@ -11,6 +11,7 @@ import (
 // peer is what the session knows of one side.
 type peer struct {
 	partial     []byte // the start of a packet that is not whole yet
+	unparsed    int    // during an event: bytes that were read and lie behind the present packet
 	lastRead    time.Duration
 	lastWritten time.Duration
 	pausedAt    time.Duration // when reading last stopped

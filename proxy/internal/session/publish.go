@@ -59,6 +59,10 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 			f.counters().Lowered.Add(1)
 		}
 	}
+	if f.protection != nil && a.fate != resend {
+		a.size = uint32(len(p.raw))
+		a.lag = f.protection.Arrived(pub.Topic, len(p.raw))
+	}
 	raw := p.raw
 	if a.changed {
 		raw = nil

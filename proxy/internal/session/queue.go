@@ -1,8 +1,11 @@
 package session
 
 import (
+	"encoding/binary"
+	"iter"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -22,6 +25,7 @@ func (f fate) reachesReceiver() bool { return f == deliver || f == resend }
 type message struct {
 	identity
 	expires time.Duration // zero is never
+	size    uint32        // of its packet between sluice and the broker, whichever way it goes
 	sendQoS byte
 	fate    fate
 	drop    stats.Drop // why, if it is skipped
@@ -45,6 +49,16 @@ type held struct {
 	next    *held
 	arrived time.Duration
 	order   uint64
+}
+
+// topic points into the packet. It is nil for a message that has none, as it will not be sent.
+func (m *held) topic() []byte {
+	header, err := codec.ReadHeader(m.packet)
+	if err != nil {
+		return nil
+	}
+	body := m.packet[header.Len:]
+	return body[2:][:binary.BigEndian.Uint16(body)]
 }
 
 // heldOverhead is about what a held message costs besides its packet.
@@ -114,6 +128,19 @@ func (q *queue) head() *held {
 		return q.qos12.first
 	}
 	return q.qos0.first
+}
+
+// all yields every held message, in no particular order.
+func (q *queue) all() iter.Seq[*held] {
+	return func(yield func(*held) bool) {
+		for _, first := range [2]*held{q.qos0.first, q.qos12.first} {
+			for m := first; m != nil; m = m.next {
+				if !yield(m) {
+					return
+				}
+			}
+		}
+	}
 }
 
 func (q *queue) find(id uint16) *held {

@@ -51,6 +51,15 @@ func (s *Session) Describe(now time.Duration, c *stats.Connection) {
 	c.State = phases[s.phase].state
 	c.ClientProtocol = s.peers[client].version.String()
 	c.BrokerProtocol = s.peers[broker].version.String()
+	if shared := s.flows[broker].shared; shared != nil {
+		c.WaitsFor = shared.WaitsFor()
+	}
+	if p := s.flows[client].protection; p != nil {
+		lag := p.Lag()
+		c.Protected = true
+		c.LagMessages = lag.Messages
+		c.LagBytes = lag.Bytes
+	}
 	for side := range s.flows {
 		f := &s.flows[side]
 		g := s.gauges(f)

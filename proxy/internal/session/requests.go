@@ -8,9 +8,10 @@ const refusal = codec.PUBREC
 // request is an unanswered SUBSCRIBE or UNSUBSCRIBE, a PUBREL that belongs to no flight, or a refusal.
 type request struct {
 	hash uint64
-	// For an MQTT 5 client on a 3.x broker: each filter, and sluice's own code for it or codeAskBroker.
+	// filters is kept for a protected client, and for an MQTT 5 client on a 3.x broker.
 	filters []string
-	codes   []byte
+	// codes is for the latter: sluice's own code for each filter, or codeAskBroker.
+	codes []byte
 }
 
 func (r *request) cost() int {

@@ -1,14 +1,17 @@
 package session_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
@@ -61,6 +64,8 @@ func plainConfig(protocol config.Protocol) *config.Config {
 // rig is one session's driver and host.
 type rig struct {
 	*site
+	id        string
+	policy    *policy.Policy // if it is not the default
 	session   *session.Session
 	admission *shield.Admission
 	turn      turn.Turn
@@ -163,7 +168,7 @@ func (r *rig) wait(d time.Duration) {
 
 func (r *rig) reconfigure() {
 	if r.admission != nil {
-		r.admission.SetPolicy(policy.Client{}, r.cfg.Policies.Default)
+		r.admission.SetPolicy(policy.Client{}, r.currentPolicy())
 	}
 	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.Identify(nil, "")) })
 }
@@ -173,8 +178,10 @@ func (r *rig) status() (c stats.Connection) {
 	return c
 }
 
+func (r *rig) currentPolicy() *policy.Policy { return cmp.Or(r.policy, r.cfg.Policies.Default) }
+
 func (r *rig) Identify(*codec.Connect, string) session.Settings {
-	return session.Settings{Policy: r.cfg.Policies.Default, Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
+	return session.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
 }
 
 func (r *rig) Dial(why session.Dial) {
@@ -193,8 +200,14 @@ func (r *rig) Newest() codec.Version {
 }
 
 func (r *rig) Accepted(string) (session.Shared, bool) {
-	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.cfg.Policies.Default, Counters: &r.counters})
+	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
 	return r.admission, r.admission.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
+}
+
+func (r *rig) Protect(bool) session.Subscriber {
+	return r.admission.Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
+		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
+	}})
 }
 
 func (r *rig) Remember(record ledger.Record) {
@@ -231,10 +244,15 @@ func (s *site) leftovers() (names []string) {
 		}
 	}
 	for _, limit := range s.shield.Status() {
-		if limit.Setting == "max_inflight" {
+		if strings.HasPrefix(limit.Setting, "max_inflight") {
 			check("shared credit", int64(limit.InUse))
 			check("shared waiters", int64(limit.Waiting))
 		}
+	}
+	for _, lag := range s.shield.Lags() {
+		check("lag", lag.Messages+lag.Bytes)
+		check("reserved lag", lag.Reserved)
+		check("lag waiters", int64(lag.Waiting))
 	}
 	return names
 }

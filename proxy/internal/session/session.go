@@ -27,10 +27,10 @@ type Session struct {
 	ending    ending
 	drain     *drain // once sluice is stopping
 	budget    budget
+	pings     pings
 
 	phaseDeadline time.Duration
 	backlogUntil  time.Duration // what is read before this may have been sent before the CONNACK
-	pings         int32         // the client's, sent on and not yet answered
 
 	// The client's limits, fixed at the CONNACK. No reload changes them.
 	receiveMaximum uint16
@@ -104,6 +104,7 @@ func (s *Session) Settle(t *turn.Turn) turn.Wants {
 	s.chargeMemory()
 	read := s.decideReading(t)
 	s.flows[broker].settleShared(t.Now)
+	s.settleProtection(t.Now)
 	s.report(t.Now)
 	return turn.Wants{Read: read, Deadline: s.deadline(t.Now)}
 }
@@ -116,6 +117,7 @@ func (s *Session) Reconfigure(t *turn.Turn, settings Settings) {
 	s.applySettings(settings)
 	if s.phase.established() {
 		s.applyLimits(t.Now)
+		s.applyBackpressure(true)
 	}
 	s.advance(t)
 }
@@ -144,6 +146,7 @@ func (s *Session) advance(t *turn.Turn) {
 		if s.legacy != nil && s.legacy.changed {
 			s.writeRecord(t.Now)
 		}
+		s.sendProofPing(t)
 	}
 	switch s.phase {
 	case draining:
@@ -157,6 +160,9 @@ func (s *Session) advance(t *turn.Turn) {
 			s.counters.Flows[side].Bytes.Add(int64(n))
 		}
 	}
+	if p := s.flows[client].protection; p != nil {
+		p.written += int64(len(t.Out[client]))
+	}
 }
 
 // Closed reports whether the session has ended.
@@ -164,6 +170,7 @@ func (s *Session) Closed() bool { return s.phase == closed }
 
 // Free returns all that the session has charged or counted. It is the last call, and is sound in any phase.
 func (s *Session) Free() {
+	s.flows[client].endProtection()
 	s.clearGauges()
 	s.budget.charge(s.server, 0, 0)
 }

@@ -284,7 +284,8 @@ func (w *world) checkSharedWindow() {
 	waiting := 0
 	for _, l := range w.links {
 		for _, n := range l.peers[broker].inbox {
-			if !n.answered && !l.peers[broker].left && l.ended[broker] < turn.Close {
+			leased := w.now < n.sentOnWhen+2*time.Second
+			if leased && !n.answered && !l.peers[broker].left && l.ended[broker] < turn.Close {
 				waiting++
 			}
 		}

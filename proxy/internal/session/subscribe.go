@@ -40,13 +40,15 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 	passed := 0
 	_, losesOptions := in.Properties.Find(codec.UserProperty)
 	for filter, options := range in.Filters() {
+		if s.legacy != nil || s.flows[client].protection != nil {
+			r.filters = append(r.filters, string(filter))
+		}
 		if s.legacy != nil {
-			name := string(filter)
+			name := r.filters[len(r.filters)-1]
 			if options.NoLocal() && topic.IsShared(name) {
 				return faultf(reason.ProtocolError, "No Local on a shared subscription") // [MQTT-3.8.3-4]
 			}
 			code := s.translator().enterFilter(t.Now, &in, name, options)
-			r.filters = append(r.filters, name)
 			r.codes = append(r.codes, code)
 			if code != codeAskBroker {
 				continue
@@ -120,16 +122,17 @@ func (s *Session) onSuback(t *turn.Turn, p *packet) error {
 		asked = codec.UNSUBSCRIBE
 	}
 	r := s.flows[broker].requests.take(asked, ack.ID)
-	if s.legacy == nil {
+	switch {
+	case s.legacy == nil:
 		s.peers[client].send(t, p.raw)
-		return nil
+	case r != nil: // without its request, there is no telling how many codes it should have
+		ack.Codes = s.legacy.mergeCodes(r, &ack)
+		s.legacy.changed = s.Live()
+		s.peers[client].send(t, ack.Append(nil, codec.V5))
 	}
-	if r == nil {
-		return nil // it answers nothing, so there is no telling how many codes it should have
+	if protection := s.flows[client].protection; protection != nil && r != nil {
+		protection.followSubscriptions(r, ack.Type, ack.Codes)
 	}
-	ack.Codes = s.legacy.mergeCodes(r, &ack)
-	s.legacy.changed = s.Live()
-	s.peers[client].send(t, ack.Append(nil, codec.V5))
 	return nil
 }
 

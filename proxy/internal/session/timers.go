@@ -16,29 +16,22 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	if s.phase == closed {
 		return 0
 	}
-	first := earlier(s.phaseDeadline, s.budget.stuckAt)
-	first = earlier(first, s.ending.takeoverReadUntil)
-	first = earlier(first, s.ending.lastReadUntil)
-	first = earlier(first, s.drain.dueAt(now))
+	first := turn.Earlier(s.phaseDeadline, s.budget.stuckAt)
+	first = turn.Earlier(first, s.ending.takeoverReadUntil)
+	first = turn.Earlier(first, s.ending.lastReadUntil)
+	first = turn.Earlier(first, s.drain.dueAt(now))
 	if s.phase.handshaking() {
 		return first
 	}
 	if s.mustAnswerPings() {
 		return atOnce(now)
 	}
-	first = earlier(first, s.flows[client].deadline(now))
-	first = earlier(first, s.flows[broker].deadline(now))
-	first = earlier(first, s.flushGivenUpAt())
-	first = earlier(first, s.peers[client].silentAt())
-	return earlier(first, s.peers[broker].pingAt())
-}
-
-// earlier returns the earlier of two moments, either of which may be zero for never.
-func earlier(a, b time.Duration) time.Duration {
-	if a == 0 || (b != 0 && b < a) {
-		return b
-	}
-	return a
+	first = turn.Earlier(first, s.flows[client].deadline(now))
+	first = turn.Earlier(first, s.flows[broker].deadline(now))
+	first = turn.Earlier(first, s.flushGivenUpAt())
+	first = turn.Earlier(first, s.proofPingAt())
+	first = turn.Earlier(first, s.peers[client].silentAt())
+	return turn.Earlier(first, s.peers[broker].pingAt())
 }
 
 // atOnce is a deadline that is due, and cannot be taken for never.
@@ -69,6 +62,9 @@ func (s *Session) expire(t *turn.Turn) {
 		if t.Unsent[side] == 0 {
 			f.acknowledgeWritten(t)
 		}
+		if due(f.leaseDueAt) {
+			f.expireLeases(t.Now)
+		}
 		if due(f.shrinkAt()) {
 			f.shrink()
 		}
@@ -85,7 +81,7 @@ func (s *Session) expire(t *turn.Turn) {
 		s.disconnectClient(t, reason.KeepAliveTimeout, detail)
 	}
 	if due(s.peers[broker].pingAt()) {
-		s.peers[broker].send(t, []byte(pingreqPacket))
+		s.pingBroker(t)
 	}
 	s.answerPings(t)
 }

@@ -1,11 +1,12 @@
 package shield
 
 import (
-	"cmp"
 	"context"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -16,11 +17,14 @@ const queueSlack = 250 * time.Millisecond
 
 // Admission is one connection's part in the shared limits. Its methods are called one at a time.
 type Admission struct {
-	shield   *Shield
-	upstream *upstream
-	account  *account
-	inherits *account
-	share    windowShare
+	shield    *Shield
+	upstream  *upstream
+	account   *account
+	inherits  *account
+	share     windowShare
+	publisher backpressure.Publisher
+	slot      *connectSlot  // while the broker owes it a CONNACK, or the SUBACKs of a new client
+	newUntil  time.Duration // until when it is a new client
 	// tickets are by whether the message takes credit, as QoS 0 may overtake, and then by bucket.
 	tickets  *[2][2]ticket
 	observe  bool
@@ -51,9 +55,15 @@ type Applicant struct {
 	Inherits Places
 }
 
-// Admit takes a client through its upstream's connection cap and connect rate, which may take until connect_wait.
-// Without an admission, the reason says why.
-func (s *Shield) Admit(ctx context.Context, a Applicant) (*Admission, reason.Reason) {
+// Refusal is why a client was not admitted. The zero value is none.
+type Refusal struct {
+	Reason reason.Reason
+	Detail string
+}
+
+// Admit takes a client through its upstream's connection cap, connect rate and limit on unanswered CONNECTs,
+// which may take until connect_wait. Without an admission, the refusal says why.
+func (s *Shield) Admit(ctx context.Context, a Applicant) (*Admission, Refusal) {
 	s.mu.Lock()
 	u := s.upstreams[a.Upstream]
 	maxWait := u.cfg.ConnectWait
@@ -64,9 +74,14 @@ func (s *Shield) Admit(ctx context.Context, a Applicant) (*Admission, reason.Rea
 	placed := admission.takePlace(u.connections, a.Inherits.upstream, limit.MaxConnections, a.Counters)
 	u.connections.cancelExpected()
 	if !placed {
-		return nil, reason.MaxConnections
+		return nil, Refusal{Reason: reason.MaxConnections}
 	}
-	if refusal := admission.queue(ctx, maxWait, a.Counters); refusal != reason.None {
+	began := time.Now()
+	refusal := admission.waitForRate(ctx, maxWait, a.Counters)
+	if refusal.Reason == reason.None {
+		refusal = admission.waitForSlot(ctx, maxWait-time.Since(began), a.Counters)
+	}
+	if refusal.Reason != reason.None {
 		admission.Close()
 		return nil, refusal
 	}
@@ -74,7 +89,7 @@ func (s *Shield) Admit(ctx context.Context, a Applicant) (*Admission, reason.Rea
 	if admission.account != nil {
 		admission.account.connections.expect(ctx)
 	}
-	return admission, reason.None
+	return admission, Refusal{}
 }
 
 // takePlace counts the client under a connection cap, and reports whether it may go on.
@@ -87,42 +102,73 @@ func (ad *Admission) takePlace(l *connLimit, inherited bool, met limit.Limit, co
 	return free || ad.observe
 }
 
-func (ad *Admission) queue(ctx context.Context, maxWait time.Duration, counters *stats.Counters) reason.Reason {
+// waitForRate takes the client through connects_per_second.
+func (ad *Admission) waitForRate(ctx context.Context, maxWait time.Duration, counters *stats.Counters) Refusal {
 	rate := ad.upstream.connectRate
 	if !rate.limited.Load() {
-		return reason.None
+		return Refusal{}
 	}
+	tooLong := Refusal{reason.ConnectRate, "connects_per_second would keep it waiting for more than connect_wait"}
 	now := ad.shield.fleet.now()
-	paid := rate.pay(now, nil, 0)
+	paid := rate.payNow(now, 0)
 	switch {
 	case paid:
-		return reason.None
+		return Refusal{}
 	case ad.observe:
 		counters.Observed[limit.ConnectRate].Add(1)
-		return reason.None
+		return Refusal{}
 	case rate.expectedWait() > maxWait:
-		return reason.ConnectRate
+		return tooLong
 	}
 	served := make(chan struct{})
-	t := &ticket{wake: func() { close(served) }}
+	t := &ticket{waiter: credit.Waiter{Wake: func() { close(served) }}}
 	defer rate.reset(t)
-	paid = rate.pay(now, t, 0)
+	paid = rate.pay(now, t, credit.Request{}, 1)
 	if paid {
-		return reason.None
+		return Refusal{}
 	}
 	select {
 	case <-served:
-		return reason.None
+		return Refusal{}
 	case <-time.After(maxWait + queueSlack):
-		return reason.ConnectRate
+		return tooLong
 	case <-ctx.Done():
-		return reason.ClientClosed
+		return Refusal{Reason: reason.ClientClosed}
+	}
+}
+
+// waitForSlot takes the client through max_connecting.
+func (ad *Admission) waitForSlot(ctx context.Context, maxWait time.Duration, counters *stats.Counters) Refusal {
+	if ad.observe {
+		slot, hadRoom := ad.upstream.connecting.enterAnyway(true)
+		ad.slot = slot
+		if !hadRoom {
+			counters.Observed[limit.MaxConnecting].Add(1)
+		}
+		return Refusal{}
+	}
+	ad.slot = ad.upstream.connecting.enter(ctx, maxWait)
+	switch {
+	case ad.slot != nil:
+		return Refusal{}
+	case ctx.Err() != nil:
+		return Refusal{Reason: reason.ClientClosed}
+	}
+	return Refusal{reason.ConnectRate, "after connect_wait the broker still had max_connecting CONNECTs to answer"}
+}
+
+// leaveSlot ends the wait for the broker's CONNACK, or for a new client's SUBACKs.
+func (ad *Admission) leaveSlot(answered bool) {
+	if ad.slot != nil {
+		ad.upstream.connecting.leave(ad.slot, answered)
+		ad.slot = nil
 	}
 }
 
 // Accept charges the client, now that the broker at address has accepted it. It fails if the client's quota
 // has no place. wake, which must not block, is called when a held message should be tried again.
 func (ad *Admission) Accept(address string, weight int, counters *stats.Counters, wake func()) bool {
+	ad.leaveSlot(true)
 	if a := ad.account; a != nil {
 		placed := ad.takePlace(a.connections, a == ad.inherits, limit.QuotaConnections, counters)
 		if !placed {
@@ -134,8 +180,9 @@ func (ad *Admission) Accept(address string, weight int, counters *stats.Counters
 	ad.shield.mu.Lock()
 	ad.share.window = ad.upstream.windows[address]
 	ad.shield.mu.Unlock()
-	ad.share.member.Weight = int32(weight)
-	ad.share.member.Wake = wake
+	ad.share.waiter.Wake = wake
+	ad.publisher = ad.upstream.lags.NewPublisher(wake)
+	ad.setWeight(weight)
 	ad.accepted = true
 	return true
 }
@@ -149,9 +196,7 @@ func (ad *Admission) SetPolicy(client policy.Client, next *policy.Policy) {
 	if ad.observe {
 		ad.resetTickets()
 	}
-	if ad.accepted {
-		ad.share.setWeight(next.Weight)
-	}
+	ad.setWeight(next.Weight)
 	a := ad.shield.account(client, next)
 	if a == ad.account {
 		ad.shield.unrefAccount(a)
@@ -167,6 +212,11 @@ func (ad *Admission) SetPolicy(client policy.Client, next *policy.Policy) {
 	}
 }
 
+func (ad *Admission) setWeight(weight int) {
+	ad.share.weight = weight
+	ad.publisher.SetWeight(weight)
+}
+
 func (ad *Admission) leaveAccount() {
 	ad.resetTickets()
 	switch a := ad.account; {
@@ -179,89 +229,16 @@ func (ad *Admission) leaveAccount() {
 	ad.shield.unrefAccount(ad.account)
 }
 
-func (ad *Admission) buckets() (all [2]*bucket) {
-	all[1] = ad.upstream.rate
-	if ad.account != nil {
-		all[0] = ad.account.rate
-	}
-	return all
-}
-
-func (ad *Admission) resetTickets() {
-	for i, b := range ad.buckets() {
-		if b != nil && ad.tickets != nil {
-			b.reset(&ad.tickets[0][i])
-			b.reset(&ad.tickets[1][i])
-		}
-	}
-}
-
-// Take charges a message for the broker, or returns the limit that it must wait for. The rates come first,
-// so that a client over its quota sits on no credit. In observe mode the message goes either way,
-// and the limit is the first that it met.
-func (ad *Admission) Take(now time.Duration, credit bool, size int) (met limit.Limit) {
-	var paid [2]*ticket
-	buckets := ad.buckets()
-	for i, b := range buckets {
-		if b == nil || !b.limited.Load() {
-			continue
-		}
-		paid[i] = ad.ticket(credit, i)
-		ok := b.pay(now, paid[i], size)
-		if ok {
-			continue
-		}
-		met = [2]limit.Limit{limit.QuotaRate, limit.UpstreamRate}[i]
-		if !ad.observe {
-			return met
-		}
-		break // it would have got no further
-	}
-	if credit {
-		free := ad.share.take(now, ad.observe)
-		if !free {
-			return cmp.Or(met, limit.SharedWindow)
-		}
-	}
-	for i, t := range paid {
-		if t != nil {
-			buckets[i].reset(t)
-		}
-	}
-	return met
-}
-
-func (ad *Admission) ticket(credit bool, bucket int) *ticket {
-	if ad.observe {
-		return nil
-	}
-	if ad.tickets == nil {
-		t := ticket{wake: ad.share.member.Wake}
-		ad.tickets = &[2][2]ticket{{t, t}, {t, t}}
-	}
-	if credit {
-		return &ad.tickets[1][bucket]
-	}
-	return &ad.tickets[0][bucket]
-}
-
-// Answered frees the credit of a message that the broker has answered. sample says that ackTime is the broker's alone.
-func (ad *Admission) Answered(ackTime time.Duration, sample bool) { ad.share.answered(ackTime, sample) }
-
-// Settle ends an event. heldBy is what the first held message waits for, and oldest is when the
-// broker began to owe its most overdue answer, or zero.
-func (ad *Admission) Settle(now time.Duration, heldBy limit.Limit, oldest time.Duration) {
-	ad.share.settle(now, heldBy == limit.SharedWindow, oldest)
-}
-
 // Close gives back all that the connection holds. It may be called again.
 func (ad *Admission) Close() {
 	if ad.closed {
 		return
 	}
 	ad.closed = true
+	ad.leaveSlot(false)
 	if ad.accepted {
-		ad.share.close(ad.shield.fleet.now())
+		ad.publisher.Settle(0, limit.FlowState{})
+		ad.share.close()
 	}
 	ad.leaveAccount()
 	ad.upstream.connections.leave()

@@ -1,13 +1,13 @@
 package shield
 
 import (
-	"container/list"
 	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/quota"
 )
@@ -19,7 +19,7 @@ const (
 	meterTime = 400 * time.Millisecond
 )
 
-// bucket is a rate that many connections share. They are served a message each, in their order of arrival, by one timer.
+// bucket is a rate that many connections share. Those that wait are served in turn, by one timer.
 type bucket struct {
 	fleet   *fleet
 	limited atomic.Bool
@@ -28,7 +28,7 @@ type bucket struct {
 	portions [2]portion // messages and bytes
 	burst    int
 	rate     quota.Rate
-	line     list.List // of *ticket
+	line     credit.Line
 	timer    *time.Timer
 	opened   bool // the broker has accepted one of its clients; until then it claims no share of a fleet's rate
 	leased   bool // it has had its first lease
@@ -39,12 +39,9 @@ type bucket struct {
 }
 
 // ticket is one message's place in line. The bucket's lock guards it.
-type ticket struct {
-	wake  func()
-	size  int
-	place *list.Element
-	paid  bool
-}
+type ticket struct{ waiter credit.Waiter }
+
+func (t *ticket) isPaid() bool { return t.waiter.Granted.Messages > 0 }
 
 func newBucket(f *fleet, owner, setting string) *bucket {
 	return &bucket{fleet: f, portions: [2]portion{{owner: owner, setting: setting}, {owner: owner, setting: "bytes_per_second"}}}
@@ -99,27 +96,43 @@ func (b *bucket) apply() {
 	b.serve()
 }
 
-// pay reports whether a message is paid for. If not, it waits in line, unless t is nil.
-func (b *bucket) pay(now time.Duration, t *ticket, size int) bool {
+// pay reports whether a message is paid for. If not, it waits in line.
+func (b *bucket) pay(now time.Duration, t *ticket, r credit.Request, weight int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	switch at := b.fleet.epoch.Add(now); {
-	case t != nil && (t.paid || t.place != nil):
-	case b.line.Len() == 0 && b.rate.Wait(at, size) == 0:
-		b.take(at, size)
-		if t == nil {
+	if t.isPaid() {
+		return true
+	}
+	if !t.waiter.Waiting() {
+		paid := b.payIfFree(now, r.Size)
+		if paid {
+			t.waiter.Granted = credit.Of(1, r.Size)
 			return true
 		}
-		t.paid = true
-	case t != nil:
-		t.size = size
-		t.place = b.line.PushBack(t)
-		b.waited = true
-		if b.line.Len() == 1 {
-			b.serve()
-		}
 	}
-	return t != nil && t.paid
+	r.Ready = 1 // a rate's tokens cannot be given back, so they are not taken ahead
+	b.line.Join(&t.waiter, r, weight)
+	b.waited = true
+	if b.line.First() == &t.waiter {
+		b.serve()
+	}
+	return t.isPaid()
+}
+
+// payNow reports whether a message that will not wait was paid for.
+func (b *bucket) payNow(now time.Duration, size int) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.payIfFree(now, size)
+}
+
+func (b *bucket) payIfFree(now time.Duration, size int) bool {
+	at := b.fleet.epoch.Add(now)
+	if b.line.Len() > 0 || b.rate.Wait(at, size) > 0 {
+		return false
+	}
+	b.take(at, size)
+	return true
 }
 
 func (b *bucket) take(at time.Time, size int) {
@@ -132,19 +145,16 @@ func (b *bucket) take(at time.Time, size int) {
 // serve pays for those first in line, and sets the timer for the next.
 func (b *bucket) serve() {
 	for now := time.Now(); b.line.Len() > 0; {
-		t := b.line.Front().Value.(*ticket)
-		if wait := b.rate.Wait(now, t.size); wait > 0 {
+		size := b.line.First().Size()
+		if wait := b.rate.Wait(now, size); wait > 0 {
 			if b.timer == nil {
 				b.timer = time.AfterFunc(wait, b.due)
 			}
 			b.timer.Reset(wait)
 			return
 		}
-		b.take(now, t.size)
-		b.line.Remove(t.place)
-		t.place = nil
-		t.paid = true
-		t.wake()
+		b.take(now, size)
+		b.line.Grant(nil)
 	}
 }
 
@@ -158,10 +168,9 @@ func (b *bucket) due() {
 func (b *bucket) reset(t *ticket) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	t.paid = false
-	if t.place != nil {
-		b.line.Remove(t.place)
-		t.place = nil
+	t.waiter.Collect()
+	if t.waiter.Waiting() {
+		b.line.Leave(&t.waiter)
 		b.serve()
 	}
 }

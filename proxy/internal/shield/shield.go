@@ -1,4 +1,4 @@
-// Package shield holds the limits that span connections: the shared window, rates, the connect rate
+// Package shield holds the limits that span connections: the shared window, rates, backpressure, the limits on connects
 // and connection caps. It knows nothing of packets, and of a cluster only that shares are granted to it.
 package shield
 
@@ -11,6 +11,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -34,6 +35,8 @@ type upstream struct {
 	rate        *bucket
 	connectRate *bucket
 	connections *connLimit
+	connecting  connectWindow
+	lags        backpressure.Hub
 }
 
 type quotaBlock struct {
@@ -86,6 +89,7 @@ func (s *Shield) configureUpstream(c *config.Upstream) {
 			windows: map[string]*window{}, connections: newConnLimit(s.fleet, name),
 			rate: newBucket(s.fleet, name, "messages_per_second"), connectRate: newBucket(s.fleet, name, "connects_per_second"),
 		}
+		u.connecting.fleet = s.fleet
 		u.rate.open()
 		u.connectRate.open()
 		s.upstreams[c.Name] = u
@@ -94,13 +98,14 @@ func (s *Shield) configureUpstream(c *config.Upstream) {
 	u.rate.configure(c.Rates)
 	u.connectRate.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
 	u.connections.configure(c.MaxConnections)
+	u.connecting.configure(c)
 	for _, address := range c.Addresses {
 		if u.windows[address] == nil {
 			u.windows[address] = newWindow(s.fleet, name+":"+address)
 		}
 	}
 	for _, w := range u.windows {
-		w.configure(c.MaxInflight, c.Adaptive)
+		w.configure(c)
 	}
 }
 
@@ -197,9 +202,11 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 	for _, c := range s.cfg.Upstreams {
 		u := s.upstreams[c.Name]
 		for _, address := range c.Addresses {
-			add("upstream", c.Name, address, u.windows[address].status())
+			add("upstream", c.Name, address, u.windows[address].status()...)
 		}
-		add("upstream", c.Name, "", append(append(u.rate.status(), u.connectRate.status()...), u.connections.status())...)
+		add("upstream", c.Name, "", u.rate.status()...)
+		add("upstream", c.Name, "", u.connectRate.status()...)
+		add("upstream", c.Name, "", u.connecting.status(), u.connections.status())
 	}
 	for _, c := range s.cfg.Quotas {
 		sums := []stats.SharedLimit{
@@ -215,6 +222,19 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 			}
 		}
 		add("quota", c.Name, "", sums...)
+	}
+	return all
+}
+
+// Lags reports every protected subscriber's lag.
+func (s *Shield) Lags() (all []stats.Lag) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for name, u := range s.upstreams {
+		for _, l := range u.lags.Status() {
+			l.Upstream = name
+			all = append(all, l)
+		}
 	}
 	return all
 }

@@ -10,9 +10,13 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
+
+// small is a backlog's QoS 1 message.
+var small = credit.Request{Size: 100, Ready: 1, Acked: true}
 
 // rig is a shield on the fake clock of a synctest bubble.
 type rig struct {
@@ -49,72 +53,13 @@ func (r *rig) status(setting string) stats.SharedLimit {
 	return all[slices.IndexFunc(all, func(l stats.SharedLimit) bool { return l.Setting == setting })]
 }
 
-func TestTheAdaptiveWindowFollowsABrokerWhoseCapacityFallsToATenthAndComesBack(t *testing.T) {
-	const target, travel = 50 * time.Millisecond, 5 * time.Millisecond
-	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, config.Upstream{MaxInflight: 1024, Adaptive: &config.Adaptive{TargetLatency: target, MinInflight: 4}})
-		admission := r.join("", policy.Policy{}, func() {})
-		defer admission.Close()
-		var sent []time.Duration
-		for _, capacity := range []float64{5000, 500, 5000} {
-			var ackTimes []time.Duration
-			for ms, work := 0, 0.0; ms < 15_000; ms++ {
-				time.Sleep(time.Millisecond)
-				synctest.Wait()
-				now := r.fleet.now()
-				for work = min(work, 1) + capacity/1000; work >= 1 && len(sent) > 0 && now-sent[0] >= travel; work-- {
-					if admission.Answered(now-sent[0], true); ms >= 5000 {
-						ackTimes = append(ackTimes, now-sent[0])
-					}
-					sent = sent[1:]
-				}
-				for admission.Take(now, true, 1) == limit.None {
-					sent = append(sent, now)
-				}
-				admission.Settle(now, limit.SharedWindow, sent[0])
-				if ideal, size := capacity*target.Seconds(), r.status("max_inflight").Current; ms >= 5000 && (size < ideal*0.7 || size > ideal*1.3) {
-					t.Fatalf("%d ms after the change to %v a second the window is %v, and %v would be ideal", ms, capacity, size, ideal)
-				}
-			}
-			slices.Sort(ackTimes)
-			p90, used := ackTimes[len(ackTimes)*9/10], float64(len(ackTimes))/10/capacity
-			if t.Logf("at %v a second: %.0f%% used, and nine acks in ten within %v", capacity, used*100, p90); used < 0.9 || p90 > target*5/4 {
-				t.Error("that is too little, or too slow")
-			}
-		}
-	})
-}
-
-func TestOverdueAcksShrinkTheAdaptiveWindowUnlessTheBrokerIsNotRead(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, config.Upstream{MaxInflight: 100, Adaptive: &config.Adaptive{TargetLatency: time.Millisecond, MinInflight: 100}})
-		r.cfg.Upstreams[0].Adaptive.MinInflight = 4
-		r.Configure(r.cfg)
-		admission, now := r.join("", policy.Policy{}, func() {}), r.fleet.now()
-		defer admission.Close()
-		for range 20 {
-			admission.Take(now, true, 1)
-		}
-		for _, step := range []struct {
-			oldest time.Duration
-			want   float64
-		}{{0, 100}, {now, 4}} {
-			admission.Settle(now, limit.None, step.oldest)
-			time.Sleep(4 * time.Second)
-			if size := r.status("max_inflight").Current; size != step.want {
-				t.Errorf("the window is %v, want %v", size, step.want)
-			}
-		}
-	})
-}
-
 func TestASharedRateServesConnectionsInTurnWithoutPolling(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
 		woken, admissions, began := make(chan string, 10), map[string]*Admission{}, time.Now()
 		var order []string
 		send := func(name string) {
-			for admissions[name].Take(r.fleet.now(), false, 1) == limit.None {
+			for admissions[name].Take(r.fleet.now(), credit.Request{Size: 1}) == limit.None {
 				order = append(order, name)
 			}
 		}
@@ -152,7 +97,7 @@ func TestAQuotaIsChargedOnlyOnAcceptanceAndItsKeyIsKeptOnlyWhileInDebt(t *testin
 		if forged.Accept("a", 1, &r.counters, nil) {
 			t.Error("a second connection got a place")
 		}
-		genuine.Take(r.fleet.now(), false, 600)
+		genuine.Take(r.fleet.now(), credit.Request{Size: 600})
 		forged.Close()
 		genuine.Close()
 		for _, want := range []int{1, 0} {
@@ -174,7 +119,7 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 		for range 2 {
 			observed = r.join("", policy.Policy{Mode: policy.Observe}, func() {})
 		}
-		got := []limit.Limit{observed.Take(1, true, 1), observed.Take(1, true, 1), enforced.Take(1, true, 1)}
+		got := []limit.Limit{observed.Take(1, small), observed.Take(1, small), enforced.Take(1, small)}
 		if !slices.Equal(got, []limit.Limit{limit.None, limit.SharedWindow, limit.None}) ||
 			r.counters.Observed[limit.MaxConnections].Load() != 1 || r.counters.Observed[limit.ConnectRate].Load() != 1 {
 			t.Errorf("limits met: %v", got)
@@ -182,6 +127,35 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 		observed.Close()
 		if enforced.Close(); r.status("max_inflight").InUse != 0 {
 			t.Error("credit is left in use")
+		}
+	})
+}
+
+func TestAtASharedRateLiveTrafficGoesFirstAndBacklogsGoByWeight(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
+		woken, admissions, order := make(chan string, 10), map[string]*Admission{}, ""
+		send := func(name string) {
+			for admissions[name].Take(r.fleet.now(), credit.Request{Live: name == "L"}) == limit.None {
+				if order += name; name == "L" {
+					return
+				}
+			}
+		}
+		for _, name := range []string{"a", "b", "L"} {
+			admissions[name] = r.join("", policy.Policy{}, func() { woken <- name })
+			defer admissions[name].Close()
+		}
+		admissions["b"].setWeight(3)
+		send("a")
+		send("b")
+		for n := range 9 {
+			if send(<-woken); n == 4 {
+				send("L")
+			}
+		}
+		if order != "aabbbaLbbb" {
+			t.Errorf("turns went %s", order)
 		}
 	})
 }

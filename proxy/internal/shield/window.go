@@ -1,261 +1,241 @@
 package shield
 
 import (
+	"cmp"
 	"math"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/quota"
 )
 
-// maxLoan is the most credit that a connection borrows for one event, so as to take the lock once for a batch.
-const maxLoan = 32
+const (
+	// startSize is where a window that adapts begins.
+	startSize = 128
+	// maxLoan is the most credit that a connection borrows for one event, so as to take the lock once for a batch.
+	maxLoan = 32
+	// While there has been live traffic within liveMemory, backlogs leave one part in liveReserve of the ceiling to it.
+	liveMemory  = 5 * time.Second
+	liveReserve = 32
+	// noByteLimit stands for max_inflight_bytes = 0.
+	noByteLimit = 1 << 50
+)
 
-// window is the credit that all connections to one broker address share.
+// window is the credit that all connections to one broker address share. It counts messages and bytes.
+//
+// Backlogs keep to the size that the controller sets. Live traffic may exceed that, and nothing exceeds the ceiling.
+// A connection that the broker leaves unanswered while it answers others is "ignored". What it has in flight is no
+// load on the broker, so it counts against the ceiling only, and of that it gets no more than half.
 type window struct {
-	fleet  *fleet
-	target atomic.Int64 // a time.Duration; zero unless adaptive
+	fleet *fleet
 
-	mu       sync.Mutex
-	portion  portion
-	fair     quota.Fair
-	observed int // in flight from connections in observe mode, which take no credit
-	peak     int // since the last round of leases
-	waited   bool
+	mu         sync.Mutex
+	portion    portion
+	byteLimit  int64 // max_inflight_bytes
+	floor      int
+	controller credit.Controller
+	ceiling    credit.Amount // this replica's share
+	size       credit.Amount
 
-	adaptive *quota.Adaptive
-	least    int
-	debts    map[*windowShare]debt // where adaptive
-	watching bool                  // a look at the debts is due
-}
+	used         credit.Amount // in flight, lent or granted
+	ignored      credit.Amount // the same, for ignored connections
+	observed     credit.Amount // in flight from connections in observe mode, which take no credit
+	liveInFlight int64         // messages of live connections
+	line         credit.Line
+	ignoredLine  credit.Line
 
-// debt is the messages of one connection that the broker has not answered.
-type debt struct {
-	count          int32
-	oldest, newest time.Duration
-}
+	now            time.Duration // as of the latest event
+	lastLiveAnswer time.Duration
+	newestAnswered time.Duration // when the most recently sent of the answered messages was sent
+	ackTime        time.Duration // a moving mean
 
-// windowShare is one connection's part in a window. Only that connection's events touch it, but for member.
-type windowShare struct {
-	window *window
-	member quota.Member
-	newest time.Duration
-
-	inFlight      int32
-	observed      int32 // the part of inFlight without credit
-	spare         int32 // borrowed, and not used yet
-	returned      int32 // answered, and not given back yet
-	unobserved    int32 // the same for observed
-	samples, slow int32
-	inLine        bool
-	inDebt        bool
+	// For the leases of a cluster, since their last round.
+	peak   int64
+	waited bool
 }
 
 func newWindow(f *fleet, owner string) *window {
-	return &window{fleet: f, portion: portion{owner: owner, setting: "max_inflight"}, debts: map[*windowShare]debt{}}
+	return &window{fleet: f, portion: portion{owner: owner, setting: "max_inflight"}}
 }
 
-func (w *window) configure(limit int, a *config.Adaptive) {
+func (w *window) configure(c *config.Upstream) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	isNew := w.portion.configure(w.fleet, float64(limit), true)
+	isNew := w.portion.configure(w.fleet, float64(c.MaxInflight), true)
 	if isNew {
 		w.fleet.requestLease(w)
 	}
-	if a == nil {
-		w.adaptive = nil
-		w.target.Store(0)
-	} else {
-		w.least = a.MinInflight
-		if w.adaptive == nil {
-			w.adaptive = new(quota.Adaptive)
-		}
-		w.target.Store(int64(a.TargetLatency))
+	w.byteLimit = cmp.Or(c.MaxInflightBytes, noByteLimit)
+	w.controller = controllerFor(c.Adaptive, w.controller)
+	if c.Adaptive != nil {
+		w.floor = c.Adaptive.MinInflight
 	}
-	w.resize()
+	w.setCeiling()
 }
 
-func (w *window) resize() {
-	size := int(w.portion.share)
-	if w.adaptive != nil {
-		w.adaptive.SetRange(w.least, size)
-		size = w.adaptive.Size()
-	}
-	w.fair.Resize(size)
-}
-
-// take reports whether there is credit for a message. In observe mode the message goes either way.
-func (s *windowShare) take(now time.Duration, observe bool) (free bool) {
-	free = s.spare > 0
-	if observe || !free {
-		free = s.window.borrow(s, observe)
-	}
+// controllerFor returns the controller that the settings ask for. If that is the kind in use, what it has learnt stays.
+func controllerFor(a *config.Adaptive, inUse credit.Controller) credit.Controller {
 	switch {
-	case observe:
-		s.observed++
-	case free:
-		s.spare--
-	default:
-		return false
+	case a == nil:
+		return new(credit.Fixed)
+	case a.TargetLatency > 0:
+		if c, ok := inUse.(*credit.Latency); ok {
+			c.Target = a.TargetLatency
+			return c
+		}
+		return credit.NewLatency(startSize, a.TargetLatency)
 	}
-	s.inFlight++
-	s.newest = now
-	return free
+	if c, ok := inUse.(*credit.Throughput); ok {
+		return c
+	}
+	return credit.NewThroughput(startSize)
 }
 
-func (w *window) borrow(s *windowShare, observe bool) (free bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.collect(s)
-	room := w.fair.Size() - w.fair.Used()
-	if observe {
-		w.observed++
-		free = w.observed <= room
+// setCeiling follows a change of the limit, or of this replica's share of it.
+func (w *window) setCeiling() {
+	w.ceiling = w.amountOf(int(w.portion.share))
+	w.controller.SetRange(w.floor, int(w.portion.share))
+	w.size = w.amountOf(w.controller.Size())
+	w.dispatch(nil)
+}
+
+// amountOf gives a number of credits their part of max_inflight_bytes.
+func (w *window) amountOf(credits int) credit.Amount {
+	return credit.Amount{Messages: int64(credits), Bytes: int64(float64(w.byteLimit) * float64(credits) / w.portion.limit)}
+}
+
+// creditsOf is how much of the window an amount fills, by its number or by its bytes.
+func (w *window) creditsOf(a credit.Amount) float64 {
+	return max(float64(a.Messages), float64(a.Bytes)/float64(w.byteLimit)*w.portion.limit)
+}
+
+// limitFor is what live traffic, or else a backlog, must keep within.
+func (w *window) limitFor(live bool) credit.Amount {
+	room := w.ceiling.Minus(w.ignored)
+	if !live {
+		room = room.Minus(w.reserve())
+	}
+	if live || w.line.BacklogsDue() {
+		return room
+	}
+	return credit.Amount{Messages: min(room.Messages, w.size.Messages), Bytes: min(room.Bytes, w.size.Bytes)}
+}
+
+// reserve is the part of the ceiling that is kept for live traffic.
+func (w *window) reserve() credit.Amount {
+	if w.lastLiveAnswer == 0 || w.now >= w.lastLiveAnswer+liveMemory {
+		return credit.Amount{}
+	}
+	return w.ceiling.Part(liveReserve)
+}
+
+// lend returns credit for a request, and perhaps for those behind it, or puts its waiter in line.
+func (w *window) lend(s *windowShare, r credit.Request) credit.Amount {
+	limit := w.limitFor(r.Live)
+	if !s.isIgnored && w.line.Len() == 0 && limit.Admits(w.used, r.Size) {
+		room := limit.Minus(w.used).Part(8) // the rest is for other cores meanwhile
+		n := min(int64(r.Ready), maxLoan, room.Messages, room.Bytes/int64(max(r.Size, 1)))
+		loan := credit.Of(max(int(n), 1), r.Size)
+		w.used = w.used.Plus(loan)
+		return loan
+	}
+	w.lineOf(s).Join(&s.waiter, r, credit.Turn(s.weight, w.size))
+	w.dispatch(&s.waiter)
+	loan := s.waiter.Collect()
+	if loan.Messages == 0 {
+		w.noteWait()
+	}
+	return loan
+}
+
+// dispatch grants all the credit that is free to those that wait.
+func (w *window) dispatch(awake *credit.Waiter) {
+	for first := w.line.First(); first != nil; first = w.line.First() {
+		if w.limitFor(first.Live()).Admits(w.used, first.Size()) {
+			granted := w.line.Grant(awake)
+			w.used = w.used.Plus(granted)
+			continue
+		}
+		// Backlogs that fill all but the reserve have more than their half, so live traffic need not wait for their turn.
+		backlogsFillCeiling := w.taken().Messages >= w.ceiling.Minus(w.reserve()).Messages && w.liveInFlight < w.reserve().Messages
+		if !w.line.BacklogsDue() || !backlogsFillCeiling {
+			break
+		}
+		w.line.ResetLead()
+	}
+	for first := w.ignoredLine.First(); first != nil; first = w.ignoredLine.First() {
+		if !w.ceiling.Part(2).Admits(w.used.Plus(w.ignored), first.Size()) {
+			break
+		}
+		granted := w.ignoredLine.Grant(awake)
+		w.ignored = w.ignored.Plus(granted)
+	}
+}
+
+func (w *window) lineOf(s *windowShare) *credit.Line {
+	if s.isIgnored {
+		return &w.ignoredLine
+	}
+	return &w.line
+}
+
+// giveBack frees credit of a connection's. The caller then calls dispatch.
+func (w *window) giveBack(s *windowShare, a credit.Amount) {
+	if s.isIgnored {
+		w.ignored = w.ignored.Minus(a)
 	} else {
-		s.spare = int32(w.fair.Take(&s.member, min(max(room/8, 1), maxLoan)))
-		free = s.spare > 0
-		s.inLine = s.member.Waiting()
+		w.used = w.used.Minus(a)
 	}
-	if !free {
-		w.noteFull()
-	}
-	return free
 }
 
-func (w *window) noteFull() {
-	if w.adaptive != nil {
-		w.adaptive.Full()
-	}
-	if !w.waited && w.fair.Size() == 0 {
+func (w *window) noteWait() {
+	if !w.waited && w.ceiling.Messages == 0 {
 		w.fleet.requestLease(w)
 	}
 	w.waited = true
 }
 
-// collect takes back the credit that the broker's answers have freed.
-func (w *window) collect(s *windowShare) {
-	w.observed -= int(s.unobserved)
-	w.fair.Return(int(s.returned))
-	s.returned = 0
-	s.unobserved = 0
-}
-
-func (s *windowShare) answered(ackTime time.Duration, sample bool) {
-	s.inFlight--
-	if s.observed > 0 {
-		s.observed--
-		s.unobserved++
-	} else {
-		s.returned++
+// sample hands the controller some answers, before their credit is given back.
+func (w *window) sample(answers credit.Amount, ackTime time.Duration, overdue bool) {
+	inFlight := w.creditsOf(w.used.Plus(w.observed))
+	w.controller.Observe(w.now, credit.Sample{
+		AckTime:  ackTime,
+		Answers:  int(answers.Messages),
+		Credits:  w.creditsOf(answers),
+		InFlight: inFlight,
+		Full:     w.line.Len() > 0 || inFlight >= float64(w.size.Messages),
+		Overdue:  overdue,
+	})
+	if size := w.controller.Size(); int64(size) != w.size.Messages {
+		w.size = w.amountOf(size)
 	}
-	if target := time.Duration(s.window.target.Load()); sample && target > 0 {
-		s.samples++
-		if ackTime > target {
-			s.slow++
-		}
+	if !overdue {
+		w.newestAnswered = max(w.newestAnswered, w.now-ackTime)
+		w.ackTime += (ackTime - w.ackTime) / 16
 	}
 }
 
-// settle ends an event: what was borrowed or freed goes back. oldest is zero if no answer is being timed.
-func (s *windowShare) settle(now time.Duration, waiting bool, oldest time.Duration) {
-	w := s.window
-	owing := s.inFlight > 0 && oldest != 0 && w.target.Load() != 0
-	nothingToReturn := s.spare+s.returned+s.unobserved+s.samples == 0
-	leavesLine := s.inLine && !waiting
-	debtMatters := owing || s.inDebt
-	if nothingToReturn && !leavesLine && !debtMatters {
-		return
-	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !waiting {
-		w.fair.Leave(&s.member)
-		s.inLine = false
-	}
-	w.peak = max(w.peak, w.fair.Used()-int(s.spare))
-	w.adapt(now, int(s.samples), int(s.slow))
-	s.returned += s.spare
-	s.spare = 0
-	s.samples = 0
-	s.slow = 0
-	w.collect(s)
-	if owing {
-		w.debts[s] = debt{s.inFlight, oldest, s.newest}
-		w.watch()
-	} else if s.inDebt {
-		delete(w.debts, s)
-	}
-	s.inDebt = owing
-}
+func (w *window) taken() credit.Amount { return w.used.Plus(w.ignored) }
 
-// close gives back everything.
-func (s *windowShare) close(now time.Duration) {
-	s.returned += s.inFlight - s.observed
-	s.unobserved += s.observed
-	s.inFlight = 0
-	s.observed = 0
-	s.settle(now, false, 0)
-}
-
-func (s *windowShare) setWeight(weight int) {
-	s.window.mu.Lock()
-	defer s.window.mu.Unlock()
-	s.member.Weight = int32(weight)
-}
-
-func (w *window) adapt(now time.Duration, samples, slow int) {
-	if w.adaptive != nil && samples > 0 {
-		if w.fair.Waiting() > 0 {
-			w.adaptive.Full()
-		}
-		w.adaptive.Add(now, samples, slow)
-		w.resize()
-	}
-}
-
-func (w *window) watch() {
-	if !w.watching && len(w.debts) > 0 && w.adaptive != nil {
-		w.watching = true
-		time.AfterFunc(quota.AdaptivePeriod, w.countOverdue)
-	}
-}
-
-// countOverdue makes slow samples of answers that have not come, as a stalled broker yields no others.
-func (w *window) countOverdue() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	now := w.fleet.now()
-	overdue := 0
-	late := now - time.Duration(w.target.Load())
-	for _, d := range w.debts {
-		if d.oldest < late && d.newest < late {
-			overdue += int(d.count)
-		} else if d.oldest < late {
-			overdue++
-		}
-	}
-	w.adapt(now, overdue, overdue)
-	w.watching = false
-	w.watch()
-}
+func (w *window) waiting() int { return w.line.Len() + w.ignoredLine.Len() }
 
 func (w *window) claims(urgent bool) []Claim {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	demand := math.Ceil(float64(max(w.peak, w.fair.Used())) * headroom)
-	if w.waited && float64(w.fair.Size()) >= w.portion.share { // else it is the adaptive limit that binds
+	inUse := w.creditsOf(w.taken())
+	demand := math.Ceil(max(float64(w.peak), inUse) * headroom)
+	if w.waited && w.size.Messages >= w.ceiling.Messages { // else it is the adapted size that binds
 		demand = w.portion.limit
 	}
-	c := w.portion.claim(w.fleet, w, &w.mu, demand, func(bool) { w.resize() })
+	c := w.portion.claim(w.fleet, w, &w.mu, demand, func(bool) { w.setCeiling() })
 	c.Whole = true
 	c.Standby = true
-	c.InUse = float64(w.fair.Used())
+	c.InUse = float64(w.taken().Messages)
 	if !urgent {
 		w.peak = 0
-		w.waited = w.fair.Waiting() > 0
+		w.waited = w.waiting() > 0
 	}
 	return []Claim{c}
 }
@@ -263,13 +243,26 @@ func (w *window) claims(urgent bool) []Claim {
 func (w *window) idle() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.peak+w.fair.Used()+w.fair.Waiting() == 0
+	return w.peak == 0 && w.taken().Messages == 0 && w.waiting() == 0
 }
 
-func (w *window) status() stats.SharedLimit {
+func (w *window) status() []stats.SharedLimit {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	row := w.portion.status(float64(w.fair.Used()+w.observed), w.fair.Waiting())
-	row.Current = float64(w.fair.Size())
-	return row
+	inUse := w.taken().Plus(w.observed)
+	messages := w.portion.status(float64(inUse.Messages), w.waiting())
+	messages.Current = float64(w.size.Messages)
+	if w.byteLimit == noByteLimit {
+		return []stats.SharedLimit{messages}
+	}
+	inBytes := stats.SharedLimit{
+		Setting:    "max_inflight_bytes",
+		Configured: float64(w.byteLimit),
+		Current:    float64(w.size.Bytes),
+		InUse:      float64(inUse.Bytes),
+	}
+	if first := w.line.First(); first != nil && w.used.Bytes+int64(first.Size()) > w.size.Bytes {
+		inBytes.Waiting = w.line.Len()
+	}
+	return []stats.SharedLimit{messages, inBytes}
 }

@@ -37,6 +37,8 @@ type Counters struct {
 	Accepted          atomic.Int64
 	Closes            [reason.Count]atomic.Int64
 	Observed          [limit.Count]atomic.Int64 // what observe mode let through
+	GiveUps           atomic.Int64              // times that backpressure stopped waiting for a subscriber
+	LagCleared        atomic.Int64              // messages that were counted for a subscriber and never came
 	PropertiesDropped atomic.Int64              // packets that lost properties or options
 }
 

@@ -21,6 +21,7 @@ type Status struct {
 	LogSuppressed  int64 // lines left out by the log's rate limit
 	Addresses      []Address
 	Limits         []SharedLimit
+	Lags           []Lag
 	Cluster        *Cluster // nil without a cluster block
 }
 
@@ -37,12 +38,26 @@ type Address struct {
 type SharedLimit struct {
 	Kind       string // "upstream" or "quota"
 	Name       string // the block's
-	Address    string // for max_inflight, which is per address
-	Setting    string // max_inflight, messages_per_second, bytes_per_second, connects_per_second or max_connections
+	Address    string // for max_inflight and max_inflight_bytes, which are per address
+	Setting    string // as it is named in the configuration
 	Configured float64
 	Current    float64 // after adaptation, and this replica's share
 	InUse      float64
 	Waiting    int // connections
+}
+
+// Lag is how far one protected subscriber, or one shared subscription's group, is behind.
+type Lag struct {
+	Upstream              string
+	Name                  string // the client identifier or the shared subscription: a client's own text, unescaped
+	Policy                string
+	Members               int
+	Messages, MaxMessages int64
+	Bytes, MaxBytes       int64
+	Reserved              int64 // messages that have had their turn and are not sent yet
+	Waiting               int   // publishers
+	GivenUp               bool
+	Observed              bool // its policy is in observe mode, so nobody waits
 }
 
 // Cluster is this replica's view of the fleet.
@@ -54,17 +69,20 @@ type Cluster struct {
 
 // Connection is one client at one moment. ClientID and Username are the client's own text, unescaped.
 type Connection struct {
-	ClientID       string
-	Username       string
-	Source         string
-	Listener       string
-	Upstream       string
-	Address        string
-	Policy         string
-	State          string // opening, open, flushing, will_delay or closing
-	ClientProtocol string
-	BrokerProtocol string
-	Since          time.Time
+	ClientID              string
+	Username              string
+	Source                string
+	Listener              string
+	Upstream              string
+	Address               string
+	Policy                string
+	State                 string // opening, open, flushing, will_delay or closing
+	ClientProtocol        string
+	BrokerProtocol        string
+	Since                 time.Time
+	WaitsFor              string // the Name of the Lag that holds its messages
+	Protected             bool   // its policy has a backpressure block
+	LagMessages, LagBytes int64
 	// Flows is indexed by the receiving side: 0 is to_client and 1 is to_broker.
 	Flows [2]ConnectionFlow
 }

@@ -79,3 +79,11 @@ type Handler interface {
 	// up to date. It adds no output.
 	Settle(t *Turn) Wants
 }
+
+// Earlier returns the earlier of two deadlines, either of which may be zero for never.
+func Earlier(a, b time.Duration) time.Duration {
+	if a == 0 || (b != 0 && b < a) {
+		return b
+	}
+	return a
+}

@@ -1,0 +1,239 @@
+package shield
+
+import (
+	"container/list"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+const (
+	// The number of CONNECTs that may await the broker starts at startConnecting, and never adapts below minConnecting.
+	startConnecting = 32
+	minConnecting   = 4
+	// connectLease is how long an unanswered CONNECT or SUBSCRIBE counts against the adapted size.
+	connectLease = 2 * time.Second
+)
+
+// connectWindow limits the CONNECTs that await an upstream's answer. New clients' SUBSCRIBEs have a window too.
+// They never wait for it, but CONNECTs do, so that a broker which is busy with subscriptions is sent fewer new clients.
+type connectWindow struct {
+	fleet *fleet
+
+	mu                   sync.Mutex
+	ceiling              int // zero is no limit
+	connects, subscribes stage
+	unanswered           int       // CONNECTs, whether or not their lease has ended
+	line                 list.List // of *connectSlot
+	timer                *time.Timer
+}
+
+// stage is one kind of request that new clients have at the broker. The two kinds take different times,
+// so each has a controller of its own.
+type stage struct {
+	controller credit.Controller
+	leased     list.List // of *connectSlot, oldest first
+}
+
+func (s *stage) configure(c *config.Upstream) {
+	_, adapts := s.controller.(*credit.Throughput)
+	switch {
+	case c.Adaptive == nil:
+		s.controller = new(credit.Fixed)
+	case !adapts:
+		s.controller = credit.NewEagerThroughput(startConnecting)
+	}
+	s.controller.SetRange(minConnecting, c.MaxConnecting)
+}
+
+func (s *stage) endLease(slot *connectSlot) {
+	if slot.lease != nil {
+		s.leased.Remove(slot.lease)
+		slot.lease = nil
+	}
+}
+
+// nextExpiry is when the oldest lease runs out, or zero.
+func (s *stage) nextExpiry() time.Duration {
+	if s.leased.Len() == 0 {
+		return 0
+	}
+	return s.leased.Front().Value.(*connectSlot).began + connectLease
+}
+
+func (s *stage) expire(now time.Duration) {
+	for s.leased.Len() > 0 && s.nextExpiry() <= now {
+		s.endLease(s.leased.Front().Value.(*connectSlot))
+	}
+}
+
+// connectSlot is one CONNECT, or one client's first SUBSCRIBEs. The window's lock guards it.
+type connectSlot struct {
+	began     time.Duration
+	isConnect bool
+	started   chan struct{} // closed when a slot that had to wait may go
+	inLine    *list.Element
+	lease     *list.Element
+}
+
+func (w *connectWindow) configure(c *config.Upstream) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.ceiling = c.MaxConnecting
+	w.connects.configure(c)
+	w.subscribes.configure(c)
+	w.dispatch()
+}
+
+// enter waits for room for a CONNECT. It returns a nil slot if there was none, or if ctx ended first.
+// A client that has waited for maxWait goes if it is under the ceiling: the adapted size is only a guess, and no reason to refuse it.
+func (w *connectWindow) enter(ctx context.Context, maxWait time.Duration) *connectSlot {
+	slot := w.join()
+	if slot.started == nil {
+		return slot
+	}
+	timeout := time.NewTimer(maxWait)
+	defer timeout.Stop()
+	select {
+	case <-slot.started:
+	case <-timeout.C:
+	case <-ctx.Done():
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if slot.inLine == nil {
+		return slot
+	}
+	w.line.Remove(slot.inLine)
+	slot.inLine = nil
+	if ctx.Err() != nil || w.atCeiling() {
+		return nil
+	}
+	w.start(slot)
+	return slot
+}
+
+func (w *connectWindow) join() *connectSlot {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	slot := &connectSlot{isConnect: true}
+	w.dispatch()
+	if w.line.Len() == 0 && w.hasRoom() {
+		w.start(slot)
+		return slot
+	}
+	slot.started = make(chan struct{})
+	slot.inLine = w.line.PushBack(slot)
+	w.dispatch() // to set the timer
+	return slot
+}
+
+// enterAnyway starts a slot without a wait, and reports whether there was room for it.
+func (w *connectWindow) enterAnyway(isConnect bool) (slot *connectSlot, hadRoom bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.dispatch()
+	hadRoom = w.hasRoom()
+	slot = &connectSlot{isConnect: isConnect}
+	w.start(slot)
+	return slot, hadRoom
+}
+
+func (w *connectWindow) stageOf(slot *connectSlot) *stage {
+	if slot.isConnect {
+		return &w.connects
+	}
+	return &w.subscribes
+}
+
+func (w *connectWindow) start(slot *connectSlot) {
+	slot.began = w.fleet.now()
+	slot.lease = w.stageOf(slot).leased.PushBack(slot)
+	if slot.isConnect {
+		w.unanswered++
+	}
+}
+
+func (w *connectWindow) atCeiling() bool { return w.ceiling > 0 && w.unanswered >= w.ceiling }
+
+// isFull reports whether a stage's size keeps the next CONNECT waiting.
+func (w *connectWindow) isFull(s *stage) bool {
+	inFlight := s.leased.Len()
+	if s == &w.subscribes && inFlight > 0 {
+		inFlight += w.connects.leased.Len() // those clients are likely to subscribe next
+	}
+	return inFlight >= s.controller.Size()
+}
+
+func (w *connectWindow) hasRoom() bool {
+	if w.ceiling == 0 {
+		return true
+	}
+	return !w.atCeiling() && !w.isFull(&w.connects) && !w.isFull(&w.subscribes)
+}
+
+// leave ends a slot. answered says that the broker accepted what it was for, so that its time is a sample.
+func (w *connectWindow) leave(slot *connectSlot, answered bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	s := w.stageOf(slot)
+	if answered && w.ceiling > 0 {
+		now := w.fleet.now()
+		s.controller.Observe(now, credit.Sample{
+			AckTime:  now - slot.began,
+			Answers:  1,
+			Credits:  1,
+			InFlight: float64(max(s.leased.Len(), 1)),
+			Full:     w.line.Len() > 0 && w.isFull(s),
+		})
+	}
+	s.endLease(slot)
+	if slot.isConnect {
+		w.unanswered--
+	}
+	w.dispatch()
+}
+
+// dispatch starts as many of those in line as there is room for. If any are left, it runs again when the next lease ends.
+func (w *connectWindow) dispatch() {
+	now := w.fleet.now()
+	w.connects.expire(now)
+	w.subscribes.expire(now)
+	for w.line.Len() > 0 && w.hasRoom() {
+		slot := w.line.Remove(w.line.Front()).(*connectSlot)
+		slot.inLine = nil
+		w.start(slot)
+		close(slot.started)
+	}
+	next := turn.Earlier(w.connects.nextExpiry(), w.subscribes.nextExpiry())
+	switch {
+	case w.line.Len() == 0 || next == 0:
+	case w.timer == nil:
+		w.timer = time.AfterFunc(next-now, w.leaseDue)
+	default:
+		w.timer.Reset(next - now)
+	}
+}
+
+func (w *connectWindow) leaseDue() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.dispatch()
+}
+
+func (w *connectWindow) status() stats.SharedLimit {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return stats.SharedLimit{
+		Setting:    "max_connecting",
+		Configured: float64(w.ceiling),
+		Current:    float64(w.connects.controller.Size()),
+		InUse:      float64(w.unanswered),
+		Waiting:    w.line.Len(),
+	}
+}

@@ -1,0 +1,126 @@
+package shield
+
+import (
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+)
+
+// storm is clients that all connect at once, on the fake clock of a synctest bubble.
+type storm struct {
+	*rig
+	mu       sync.Mutex
+	awaiting int
+	most     int // that awaited the broker at once, after the first 5 s
+	refusals []Refusal
+}
+
+func newStorm(t *testing.T, wait time.Duration) *storm {
+	u := defaultUpstream()
+	u.MaxConnecting, u.ConnectWait = 256, wait
+	return &storm{rig: newRig(t, u)}
+}
+
+// connect returns how long it took for all clients to get in or be refused. login is the broker's part, and subscribe, which may be nil, what follows.
+func (s *storm) connect(clients int, login, subscribe func()) time.Duration {
+	began := time.Now()
+	var all sync.WaitGroup
+	count := func(change int) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.awaiting += change; time.Since(began) > 5*time.Second {
+			s.most = max(s.most, s.awaiting)
+		}
+	}
+	for range clients {
+		all.Go(func() {
+			admission, refusal := s.Admit(s.t.Context(), Applicant{Upstream: "u", Policy: &policy.Policy{}, Counters: &s.counters})
+			if admission == nil {
+				s.mu.Lock()
+				defer s.mu.Unlock()
+				s.refusals = append(s.refusals, refusal)
+				return
+			}
+			defer admission.Close()
+			count(1)
+			defer count(-1)
+			login()
+			admission.Accept("a", 1, &s.counters, func() {})
+			if subscribe != nil {
+				time.Sleep(ms / 10)
+				admission.Settle(s.fleet.now(), limit.FlowState{AwaitsSuback: true})
+				subscribe()
+				admission.Settle(s.fleet.now(), limit.FlowState{})
+			}
+		})
+	}
+	all.Wait()
+	return time.Since(began)
+}
+
+// oneAtATime is work that a broker does for one client after the other.
+func oneAtATime(each time.Duration) func() {
+	turn := make(chan struct{}, 1)
+	return func() {
+		turn <- struct{}{}
+		time.Sleep(each)
+		<-turn
+	}
+}
+
+func delay(d time.Duration) func() { return func() { time.Sleep(d) } }
+
+func TestAStormQueuesInSluiceAndNotAtABusyBroker(t *testing.T) {
+	for name, work := range map[string]func() (login, subscribe func()){
+		"logins":        func() (login, subscribe func()) { return oneAtATime(10 * ms), nil },
+		"subscriptions": func() (login, subscribe func()) { return delay(ms), oneAtATime(10 * ms) },
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			s := newStorm(t, 20*time.Second)
+			login, subscribe := work()
+			if took := s.connect(1000, login, subscribe); took > 11*time.Second || s.most > 16 || len(s.refusals) > 0 {
+				t.Errorf("slow %s: 10 s of work took %v, with up to %d at the broker and %d refused", name, took, s.most, len(s.refusals))
+			}
+		})
+	}
+}
+
+func TestASlowLoginServiceIsNotStarved(t *testing.T) {
+	for login, within := range map[time.Duration]time.Duration{200 * ms: 2500 * ms, time.Second: 11 * time.Second, 3 * time.Second: 24 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			s := newStorm(t, 20*time.Second)
+			clients := 1500
+			if login > connectLease {
+				clients = 1000
+			}
+			if took := s.connect(clients, delay(login), nil); took > within || len(s.refusals) > 0 || s.most > 256 {
+				t.Errorf("with logins of %v it took %v, with up to %d at the broker and %d refused", login, took, s.most, len(s.refusals))
+			}
+		})
+	}
+}
+
+func TestAtConnectWaitOnlyTheCeilingRefuses(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newStorm(t, time.Second)
+		s.connect(300, func() {
+			time.Sleep(500 * ms)
+			if now := s.status("max_connecting"); s.fleet.now() < 2*time.Second && (now.InUse != 32 || now.Waiting != 268) {
+				t.Errorf("at the start: %+v", now)
+			}
+			time.Sleep(5 * time.Second)
+		}, nil)
+		if len(s.refusals) != 300-256 || s.refusals[0].Reason != reason.ConnectRate || !strings.Contains(s.refusals[0].Detail, "max_connecting") {
+			t.Errorf("%d were refused: %v", len(s.refusals), s.refusals)
+		}
+		if left := s.status("max_connecting"); left.InUse != 0 || left.Waiting != 0 {
+			t.Errorf("left behind: %+v", left)
+		}
+	})
+}
