@@ -19,7 +19,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: One ack in ten takes the broker over a second. Lower max_inflight, or add an adaptive block.
+          summary: One ack in ten takes the broker over a second. Look at its load, and at whether max_inflight is free to adapt.
 
       - alert: SluiceHoldingForLong
         expr: histogram_quantile(0.9, sum by (instance, policy, direction, le) (rate(sluice_hold_seconds_bucket[5m]))) > 10
@@ -27,6 +27,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Messages of policy {{ $labels.policy }} wait over 10 s. sluice_waiting_connections names the limit.
+
+      - alert: SluiceSubscriberGivenUp
+        expr: sum by (instance, policy) (increase(sluice_backpressure_give_ups_total[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A subscriber of policy {{ $labels.policy }} stopped finishing messages, and the broker may be dropping them. The log names it.
 
       - alert: SluiceMemoryNearlySpent
         expr: sluice_memory_used_bytes / sluice_memory_limit_bytes > 0.9

@@ -1,4 +1,5 @@
 # A fleet that comes back all at once, and empties its queues.
+# The windows for messages and connects adapt by themselves, so they need no setting.
 
 listener "mqtt" {
   address = ":1883"
@@ -7,17 +8,10 @@ listener "mqtt" {
 upstream "legacy" {
   addresses = ["broker:1883"]
 
-  # 200 a second get in. Whoever would wait more than 20 s is told to come back.
+  # No more than 200 a second get in. Whoever would wait more than 20 s is told to come back.
   connects_per_second = 200
   connect_burst       = 50
   connect_wait        = "20s"
-
-  # As much in flight as the broker can answer within 30 ms.
-  max_inflight = 1024
-  adaptive {
-    target_latency = "30ms"
-    min_inflight   = 16
-  }
 }
 
 admin {}
@@ -35,4 +29,12 @@ policy "control-room" {
     username = ["scada"]
   }
   weight = 4
+}
+
+# The historian must get every reading, so the fleet goes no faster than it does.
+policy "historian" {
+  match {
+    username = ["historian"]
+  }
+  backpressure {}
 }

@@ -1,5 +1,5 @@
-// Command quickstart shows what sluice does for a small device, against a real MQTT 3.1.1 broker (NATS)
-// and with real clients (Eclipse Paho), all in this process and on loopback.
+// Command quickstart shows what sluice does for a small device and for an alarm during a flood,
+// against a real MQTT 3.1.1 broker (NATS) and with real clients (Eclipse Paho), all in this process and on loopback.
 package main
 
 import (
@@ -40,6 +40,7 @@ func main() {
 				t.Errorf("sluice did not keep its promise")
 			}
 		}
+		printFlood(t, table)
 		mqtttest.Check(t, table.Flush())
 		if !*serve {
 			return
