@@ -108,6 +108,9 @@ func (h *host) Newest() codec.Version { return h.entry.Address().Newest() }
 // Learn implements session.Host.
 func (h *host) Learn(v codec.Version) { h.entry.Address().Learn(v) }
 
+// ConnectAnswered implements session.Host.
+func (h *host) ConnectAnswered() { h.entry.Admission().ConnectAnswered() }
+
 // Accepted implements session.Host.
 func (h *host) Accepted(clientID string) (session.Shared, bool) {
 	shared, ok := h.entry.Accept(clientID, h.counters())
@@ -135,6 +138,9 @@ func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
 	case backpressure.GaveUp:
 		fields = append(fields, "give_up_after", h.policy.Backpressure.GiveUpAfter)
 		events.warn(subscriberGivenUp, "publishers no longer wait for a subscriber that finishes no message, and the broker may drop or queue them", fields...)
+	case backpressure.BrokerSilent:
+		fields = append(fields, "give_up_after", h.policy.Backpressure.GiveUpAfter)
+		events.warn(subscriberGivenUp, "publishers no longer wait for a subscriber, as the broker is silent on its connection", fields...)
 	case backpressure.CaughtUp:
 		events.write(hclog.Info, subscriberCaughtUp, "a subscriber has caught up, and publishers wait for it again", fields...)
 	case backpressure.TooManyFilters:

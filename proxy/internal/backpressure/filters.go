@@ -68,7 +68,7 @@ func (s *Subscriber) Configure(settings Settings) {
 	s.protectOnly(wanted)
 	for _, m := range s.memberships {
 		if m != nil {
-			m.lag.dispatch(nil) // the limit may have risen
+			m.lag.applyLimit()
 		}
 	}
 }
@@ -134,6 +134,7 @@ func (s *Subscriber) join(l *lag) *membership {
 	m := &membership{subscriber: s, lag: l, token: Token(free + 1)}
 	s.memberships[free] = m
 	l.members = append(l.members, m)
+	l.applyLimit()
 	return m
 }
 
@@ -150,5 +151,5 @@ func (s *Subscriber) leave(m *membership) {
 	}
 	l.finish(m.unfinished.Plus(m.finished)) // the rest of the group will never see those
 	l.resetIdleness()
-	l.dispatch(nil)
+	l.applyLimit()
 }

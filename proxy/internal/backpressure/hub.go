@@ -5,7 +5,7 @@
 // A Subscriber takes from its lag as it finishes deliveries.
 //
 // Sluice does not see what the broker does in between, so a lag is an estimate. It never goes below zero, and it
-// is cleared when its subscriber turns out to be idle (lag.go).
+// is cleared when its subscriber turns out to be idle (check.go).
 //
 // The package knows nothing of packets, starts no goroutine and reads no clock.
 package backpressure

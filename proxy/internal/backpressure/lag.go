@@ -8,18 +8,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
-const (
-	// checkPeriod is how often a lag above zero is looked at.
-	checkPeriod = 60 * time.Millisecond
-	// idleTime is how long a subscriber must have had next to nothing before its lag is taken for drift.
-	idleTime = 3 * checkPeriod
-	// idleTimeBesideOthers takes its place if the subscriber is busy with other topics, behind which the broker may be queuing ours.
-	idleTimeBesideOthers = 2 * time.Second
-	// "Next to nothing" is one part in idlePart of the limit in a period. It is not nothing at all, or a trickle
-	// from a publisher that does not come through sluice would keep the drift from ever being cleared.
-	idlePart = 32
-)
-
 // lag is how far one subscriber, or one shared subscription's group, is behind. The hub's lock guards it.
 type lag struct {
 	group   string // empty for a single subscriber
@@ -30,8 +18,9 @@ type lag struct {
 	reserved credit.Amount // for messages that have had their turn here and are not sent yet
 	line     credit.Line
 
-	progressAt time.Duration // when a message was last finished, or the lag last rose from zero
-	givenUp    bool
+	progressAt   time.Duration // when a message was last finished, or the lag last rose from zero
+	givenUp      bool
+	brokerSilent bool // it was given up for want of an answer to a ping, and not for the subscriber's fault
 
 	// The search for drift.
 	checkAt  time.Duration // zero while there is nothing to check
@@ -40,6 +29,7 @@ type lag struct {
 	suspect  credit.Amount // the part of sent that is older than the idleness
 	prover   *membership   // has been asked to ping the broker, so that suspect can be cleared
 	proofDue int64         // the number of that ping
+	audit    audit
 }
 
 // settings are those of the oldest member.
@@ -48,6 +38,12 @@ func (l *lag) settings() *Settings { return &l.members[0].subscriber.settings }
 func (l *lag) limit() credit.Amount {
 	b := l.settings().Policy.Backpressure
 	return credit.Amount{Messages: int64(b.Messages), Bytes: b.Bytes}
+}
+
+// applyLimit follows a change of the settings, or of the member that they come from.
+func (l *lag) applyLimit() {
+	l.line.MessageBytes = int(max(l.limit().Bytes/l.limit().Messages, 1))
+	l.dispatch(nil)
 }
 
 // holds reports whether publishers wait for this lag at all.
@@ -76,13 +72,21 @@ func (l *lag) admits(size int, hadTurn bool) bool {
 
 // dispatch grants all the room that there is to those that wait.
 func (l *lag) dispatch(awake *credit.Waiter) {
-	for first := l.line.First(); first != nil; first = l.line.First() {
+	for first := l.next(); first != nil; first = l.next() {
 		if l.holds() && !l.hasRoom(first.Size()) {
 			return
 		}
-		granted := l.line.Grant(awake)
+		granted := l.line.Grant(first, awake)
 		l.reserved = l.reserved.Plus(granted)
 	}
+}
+
+// next returns the waiter whose turn it is, or nil.
+func (l *lag) next() *credit.Waiter {
+	if l.audit.until != 0 && l.holds() {
+		return l.line.FirstLive()
+	}
+	return l.line.First()
 }
 
 // add counts a message that has gone to the broker.
@@ -113,68 +117,6 @@ func minusToZero(a, b credit.Amount) credit.Amount {
 	}
 	rest.Bytes = max(rest.Bytes, 0)
 	return rest
-}
-
-// check is run every checkPeriod, by whichever member comes first. It reports whether it has given the subscriber up.
-func (l *lag) check(now time.Duration, by *membership) (gaveUp bool) {
-	busy, busyWithOthers := l.activity()
-	trickle := l.limit().Part(idlePart).Plus(credit.Of(1, 0))
-	idle := !busy && l.handled.Messages <= trickle.Messages && l.handled.Bytes <= trickle.Bytes
-	l.handled = credit.Amount{}
-	if l.sent.Messages == 0 {
-		l.checkAt = 0
-		l.resetIdleness()
-		return false
-	}
-	l.checkAt = now + checkPeriod
-
-	needed := idleTime
-	if busyWithOthers {
-		needed = idleTimeBesideOthers
-	}
-	switch {
-	case !idle:
-		l.resetIdleness()
-	case l.idleFor == 0:
-		l.suspect = l.sent
-		l.idleFor = checkPeriod
-	default:
-		l.idleFor += checkPeriod
-	}
-	// A frozen broker delivers nothing either, so the lag stands until it has answered a ping.
-	if l.idleFor >= needed && l.prover == nil {
-		l.prover = by
-		l.proofDue = by.subscriber.lastPing + 1
-		by.subscriber.pingAt = now
-	}
-
-	gaveUp = !l.givenUp && now >= l.progressAt+l.settings().Policy.Backpressure.GiveUpAfter
-	if gaveUp {
-		l.givenUp = true
-	}
-	return gaveUp
-}
-
-func (l *lag) activity() (busy, busyWithOthers bool) {
-	for _, m := range l.members {
-		busy = busy || m.busy
-		busyWithOthers = busyWithOthers || m.busyWithOthers
-	}
-	return busy, busyWithOthers
-}
-
-func (l *lag) resetIdleness() {
-	l.idleFor = 0
-	l.suspect = credit.Amount{}
-	l.prover = nil
-}
-
-// clearDrift takes off what an idle subscriber will never be sent.
-func (l *lag) clearDrift(now time.Duration) {
-	l.settings().Counters.LagCleared.Add(l.suspect.Messages)
-	l.finish(l.suspect)
-	l.progressAt = now
-	l.resetIdleness()
 }
 
 // name is for people. It is a client's own text, unescaped.

@@ -25,6 +25,7 @@ type Event uint8
 // The events.
 const (
 	GaveUp         Event = iota // publishers no longer wait for it
+	BrokerSilent                // nor do they, as the broker neither delivers to it nor answers its ping
 	CaughtUp                    // they do again
 	TooManyFilters              // a filter of its is not protected
 )
@@ -32,7 +33,7 @@ const (
 // Client is the connection behind a subscriber.
 type Client struct {
 	ID string
-	// Report is called during the connection's own events, with the name of the subscriber or its group. It must not block.
+	// Report is called during the connection's own events, with the name of the subscriber or its group.
 	Report func(e Event, name string)
 }
 
@@ -82,6 +83,7 @@ type membership struct {
 
 	// Under the hub's lock.
 	busy, busyWithOthers bool
+	seen                 int64 // the messages of unfinished
 }
 
 // Protect makes the publisher's connection a subscriber too. It has no filter until it is configured.
@@ -191,22 +193,47 @@ func (s *Subscriber) Settle(now time.Duration, p Progress) (deadline time.Durati
 	})
 	s.unproven.takeUpTo(p.PingsAnswered, s.finish)
 
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	for _, m := range s.memberships {
-		if m != nil {
-			m.settle(now, p)
-			deadline = turn.Earlier(deadline, m.lag.checkAt)
-		}
+	deadline, reports := s.settleLags(now, p)
+	for _, r := range reports { // outside the lock, as a log may be slow
+		s.client.Report(r.event, r.name)
 	}
 	return deadline
 }
 
+type report struct {
+	event Event
+	name  string
+}
+
+func (s *Subscriber) settleLags(now time.Duration, p Progress) (deadline time.Duration, reports []report) {
+	s.hub.mu.Lock()
+	defer s.hub.mu.Unlock()
+	for _, m := range s.memberships {
+		if m == nil {
+			continue
+		}
+		l := m.lag
+		wasGivenUp := l.givenUp
+		m.settle(now, p)
+		switch {
+		case l.givenUp == wasGivenUp:
+		case wasGivenUp:
+			reports = append(reports, report{CaughtUp, l.name()})
+		case l.brokerSilent:
+			reports = append(reports, report{BrokerSilent, l.name()})
+		default:
+			reports = append(reports, report{GaveUp, l.name()})
+		}
+		deadline = turn.Earlier(deadline, l.checkAt)
+	}
+	return deadline, reports
+}
+
 func (m *membership) settle(now time.Duration, p Progress) {
-	s := m.subscriber
 	l := m.lag
 	m.busy = m.unhandled > 0
 	m.busyWithOthers = p.Busy
+	m.seen = m.unfinished.Messages
 	if m.handled.Messages > 0 {
 		l.handled = l.handled.Plus(m.handled)
 		l.progressAt = now
@@ -217,7 +244,12 @@ func (m *membership) settle(now time.Duration, p Progress) {
 	m.handled = credit.Amount{}
 	m.finished = credit.Amount{}
 
-	if l.prover == m && p.PingsAnswered >= l.proofDue {
+	brokerAnswered := l.prover == m && p.PingsAnswered >= l.proofDue
+	if l.givenUp && l.brokerSilent && (brokerAnswered || m.busy) {
+		l.givenUp = false // before the flood that has built up meanwhile
+		l.progressAt = now
+	}
+	if brokerAnswered {
 		if m.busy {
 			l.resetIdleness()
 		} else {
@@ -226,18 +258,31 @@ func (m *membership) settle(now time.Duration, p Progress) {
 		}
 	}
 	if l.givenUp && caughtUp {
-		l.givenUp = false
-		l.finish(l.sent) // the broker has dropped whatever has not come
-		s.client.Report(CaughtUp, l.name())
+		if busy, _ := l.activity(); !busy { // a group has caught up only when all its members have
+			l.givenUp = false
+			l.finish(l.sent) // the broker has dropped whatever has not come
+		}
 	}
 	if l.checkAt != 0 && l.checkAt <= now {
 		gaveUp := l.check(now, m)
 		if gaveUp {
-			s.settings.Counters.GiveUps.Add(1)
-			s.client.Report(GaveUp, l.name())
+			m.subscriber.settings.Counters.GiveUps.Add(1)
 		}
 	}
+	l.advanceAudit(now)
 	l.dispatch(nil)
+	// With little room left, the acks would never add up to a ping while publishers wait for it.
+	starved := l.line.Len() > 0 && !m.busy && p.PingsAnswered == m.subscriber.lastPing
+	if starved && m.subscriber.unpinged.Messages > 0 {
+		m.subscriber.pingAt = now
+	}
+}
+
+// Active reports whether publishers have lately sent to the subscriber, and still wait for it if need be.
+func (s *Subscriber) Active() bool {
+	s.hub.mu.Lock()
+	defer s.hub.mu.Unlock()
+	return slices.ContainsFunc(s.memberships, func(m *membership) bool { return m != nil && m.lag.checkAt != 0 && m.lag.holds() })
 }
 
 // Lag returns the largest of the subscriber's lags.

@@ -38,6 +38,10 @@ func (w *Waiter) Collect() Amount {
 // Line orders the connections that wait for a shared limit. Live ones go first and take turns a message each.
 // Backlogs take turns in proportion to their weight. The zero value is empty.
 type Line struct {
+	// MessageBytes is how many bytes weigh as much at this limit as one message does, or zero if bytes do not count.
+	// It keeps a backlog of large messages from taking nearly all the bytes as its half.
+	MessageBytes int
+
 	live, backlogs ring
 	liveLead       int
 	length         int
@@ -100,15 +104,24 @@ func (l *Line) First() *Waiter {
 	return l.live.first
 }
 
-// Grant sets one message aside for the first waiter, wakes it, and moves the turn on. It returns the amount.
+// FirstLive returns the live waiter whose turn it is among the live, or nil.
+func (l *Line) FirstLive() *Waiter { return l.live.first }
+
+// Lead is how many messages live traffic is ahead of the backlogs that wait.
+func (l *Line) Lead() int { return l.liveLead }
+
+// Grant sets one message aside for the waiter that First or FirstLive returned, wakes it, and moves the turn on. It returns the amount.
 // The waiter awake, which may be nil, is the one whose event is running and needs no waking.
-func (l *Line) Grant(awake *Waiter) Amount {
-	w := l.First()
+func (l *Line) Grant(w, awake *Waiter) Amount {
+	cost := 1
+	if l.MessageBytes > 0 {
+		cost = max(w.Size()/l.MessageBytes, 1)
+	}
 	switch {
 	case !w.live:
-		l.liveLead = max(l.liveLead-1, 0)
+		l.liveLead = max(l.liveLead, 1) - cost // live traffic is owed for no more than the last backlog message
 	case l.BacklogsWait():
-		l.liveLead++
+		l.liveLead += cost
 	}
 	w.served++
 	if w.live || w.served >= w.turn {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 func lagOf(messages int, topics ...string) *policy.Backpressure {
@@ -212,5 +214,57 @@ func TestASubscriberThatFloodsItsOwnFilterIsStillProtected(t *testing.T) {
 	d.publish(1000, "out/a", 1, 10)
 	if p.run(5 * time.Second); d.received != 1000 || d.peakQueue > 60 {
 		t.Errorf("%d came back, and the broker had %d at once", d.received, d.peakQueue)
+	}
+}
+
+func TestDriftBehindABusySubscriberDoesNotThrottleItsPublishersForLong(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	reader := p.add("reader", lagOf(500), "in/#")
+	reader.pace = 1000
+	var senders []*device
+	for i := range 20 {
+		senders = append(senders, p.add(fmt.Sprint(i), nil))
+	}
+	for _, d := range senders {
+		d.publish(24, "in/denied", 1, 10)
+		d.publish(1000, "in/a", 1, 10)
+	}
+	p.run(3 * time.Second)
+	if cleared := p.counters.LagCleared.Load(); cleared != 480 {
+		t.Errorf("%d of 480 withheld messages are cleared", cleared)
+	}
+	p.finish(time.Minute)
+}
+
+func TestAGroupWithAHungMemberIsGivenUpOnce(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	b := lagOf(50)
+	b.GiveUpAfter = time.Second
+	hung := p.add("hung", b, sharedPrefix+"in/#")
+	p.add("healthy", b, sharedPrefix+"in/#")
+	hung.stalled = true
+	sender := p.add("sender", nil)
+	for range 500 {
+		sender.publish(2, "in/a", 1, 10)
+		p.run(10 * time.Millisecond)
+	}
+	if giveUps := p.counters.GiveUps.Load(); giveUps != 1 || sender.unacked > 4 {
+		t.Errorf("it was given up %d times, and the sender is %d behind", giveUps, sender.unacked)
+	}
+	hung.stalled = false
+	p.finish(time.Minute)
+}
+
+func TestADrainKeepsAProtectedSubscriberUntilItsPublishersHaveFlushed(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	reader, sender := p.add("reader", lagOf(50), "in/#"), p.add("sender", nil)
+	sender.publish(3000, "in/a", 1, 10)
+	p.run(100 * time.Millisecond)
+	for _, d := range p.devices {
+		d.rig.event(func(t *turn.Turn) { d.rig.session.Drain(t, t.Now+20*time.Second, true) })
+	}
+	p.run(10 * time.Second)
+	if reader.received != 3000 || reader.peakQueue > 50 || reader.rig.reason != reason.Drain {
+		t.Errorf("%d were delivered, the broker had %d at once, and the reader's close is %v", reader.received, reader.peakQueue, reader.rig.reason)
 	}
 }

@@ -10,7 +10,7 @@
 //
 // # Parts
 //
-// A Session has two peers, the client and the broker, and two flows, one towards each. A peer cuts bytes into
+// A Session has two peers, the client and the broker, and two flows, one towards each and indexed by it. A peer cuts bytes into
 // packets and knows whether its side can still be read and written. A flow is the messages that travel one way and
 // the acks that come back. The same flow code serves both directions, so it speaks of a sender and a receiver.
 // Until the broker accepts the client there is also a handshake. The Session itself owns the phase, hands
@@ -68,8 +68,10 @@
 // So when a client vanishes, its held QoS 2 PUBLISH still goes to the broker. The broker's PUBREC reaches the
 // client only if it can still be written to. Sluice never makes up a PUBREL, so the broker keeps the exchange open for
 // the client to finish when it resumes its session. As no PUBREL will come on this connection, the credit returns at the
-// PUBREC, and the messages behind go on. A held message is dropped, and counted as unflushed, in two cases: its identifier
+// PUBREC, and the messages behind go on.
+// (With a clean session the broker discards that exchange at the close, as it would without sluice.) A held message is dropped, and counted as unflushed, in two cases: its identifier
 // belongs to such an open exchange, so that the broker would take it for a copy; or the broker closes or takes
-// nothing for its ack_timeout. Once nothing is held, the client's DISCONNECT is passed on if it sent one. Otherwise the broker
+// nothing for its ack_timeout. While a limit of sluice's own holds the flush, it has no deadline.
+// Once nothing is held, the broker gets a second to close, and the client's DISCONNECT is passed on if it sent one. Otherwise the broker
 // sees a plain close, and fires the will.
 package session

@@ -51,10 +51,14 @@ func (s *Session) applyWillsOnDrain() {
 
 // advanceDrain tells the client to go once nothing waits for an ack. What it sends until it closes is still read.
 func (s *Session) advanceDrain(t *turn.Turn) {
-	if s.flows[broker].hasUnfinished() {
+	toClient := &s.flows[client]
+	if p := toClient.protection; p != nil {
+		// Were it to go first, its publishers would flush into a broker that acknowledges and drops.
+		p.awaitsPublishers = p.Active()
+	}
+	if toClient.protection.delaysDrain() || s.flows[broker].hasUnfinished() {
 		return
 	}
-	toClient := &s.flows[client]
 	first := toClient.queue.head()
 	holdsFromBefore := first != nil && first.arrived <= s.drain.began
 	clientHasTime := t.Now < s.drain.began+clientFlushTime

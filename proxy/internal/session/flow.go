@@ -129,7 +129,7 @@ func (f *flow) settleShared(now time.Duration) {
 	first := f.queue.head()
 	f.sharedDueAt = f.shared.Settle(now, limit.FlowState{
 		HeldBy:       f.heldBy,
-		FirstIsAcked: first != nil && first.sendQoS > 0,
+		FirstIsAcked: first != nil && first.sendQoS > 0 && !f.repeatsFlight(&first.message),
 		QoS0HeldBy:   f.qos0HeldBy,
 		BrokerRead:   !f.receiver.paused,
 		AwaitsSuback: f.requests.owed > 0,

@@ -75,13 +75,22 @@ func (f *flow) qos0MayOvertake() bool {
 	return f.limits.QoS0 == policy.QoS0Pass && !f.env.observing() && f.heldBy.WaitsForCredit()
 }
 
+// repeatsFlight reports whether a message is a resend whose original is in flight.
+func (f *flow) repeatsFlight(m *message) bool {
+	if m.fate != resend {
+		return false
+	}
+	fl := f.flights.find(m.id)
+	return fl != nil && fl.repeatedBy(&m.identity)
+}
+
 // acquire returns the limit that a message must wait for, or takes what it needs from all of them.
 func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.Limit {
 	needsCredit := m.sendQoS > 0
 	if m.qos > 0 {
-		switch fl := f.flights.find(m.id); {
-		case fl == nil:
-		case m.fate == resend && fl.repeatedBy(&m.identity):
+		switch {
+		case f.flights.find(m.id) == nil:
+		case f.repeatsFlight(m):
 			needsCredit = false // its original holds it
 		default:
 			return limit.Identifier
@@ -216,13 +225,11 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		m.skip(stats.Expired)
 		m.expires = 0
 	}
-	if m.fate == resend && m.qos == 2 {
+	if m.fate == resend && m.qos == 2 && !f.repeatsFlight(&m.message) {
 		// Once its original is released, the receiver would take the copy for a new message.
-		if fl := f.flights.find(m.id); fl == nil || !fl.repeatedBy(&m.identity) {
-			f.dequeue(m)
-			f.countStripped()
-			return limit.None
-		}
+		f.dequeue(m)
+		f.countStripped()
+		return limit.None
 	}
 	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet))
 	switch {

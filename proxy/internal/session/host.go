@@ -30,6 +30,8 @@ type Host interface {
 	Newest() codec.Version
 	// Learn says in which version the broker answered, when that is news about its address.
 	Learn(v codec.Version)
+	// ConnectAnswered says that the broker has answered the CONNECT with a refusal or an AUTH.
+	ConnectAnswered()
 	// Accepted says that the broker took the client. False refuses it as over its quota.
 	Accepted(clientID string) (Shared, bool)
 	// Protect makes an accepted client a subscriber that publishers wait for. late says that it may have subscribed already.
@@ -97,6 +99,7 @@ type Subscriber interface {
 	Pinged(number int64)
 	Settle(now time.Duration, p backpressure.Progress) time.Duration
 
+	Active() bool
 	Lag() credit.Amount
 	Memory() int
 	Close()

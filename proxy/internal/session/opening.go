@@ -90,6 +90,7 @@ func (s *Session) onAnswerToConnect(t *turn.Turn, p *packet) error {
 	case codec.CONNACK:
 		return s.onConnack(t, p)
 	case codec.AUTH:
+		s.host.ConnectAnswered()
 		s.phaseDeadline = t.Now + s.handshake.timeout
 		return passAuth(t, &s.peers[client], p)
 	case codec.DISCONNECT:
@@ -130,6 +131,7 @@ func (s *Session) onConnack(t *turn.Turn, p *packet) error {
 	}
 	switch {
 	case connack.Code != codeSuccess:
+		s.host.ConnectAnswered()
 		s.setReason(reason.BrokerRefused, fmt.Sprintf("CONNACK %#02x", connack.Code))
 		h.passRefusal(t, &connack, spoken)
 		s.close(t)

@@ -13,6 +13,8 @@ type protection struct {
 	Subscriber
 	written  int64         // bytes of output for the client, from earlier events
 	deadline time.Duration // what Settle asked for
+	// awaitsPublishers says that a drain keeps the client, as messages for it are still being sent.
+	awaitsPublishers bool
 }
 
 // applyBackpressure starts, changes or ends the client's protection, as its policy says.
@@ -74,6 +76,9 @@ func (s *Session) settleProtection(now time.Duration) {
 		PingsAnswered: s.pings.answered,
 		Busy:          inSluice || onItsWay || f.flights.count > 0,
 	})
+	if p.awaitsPublishers && !p.Active() {
+		p.deadline = atOnce(now)
+	}
 }
 
 // proofPingAt is when the client's lag wants the broker pinged, or zero.
@@ -84,6 +89,8 @@ func (s *Session) proofPingAt() time.Duration {
 	}
 	return p.PingAt()
 }
+
+func (p *protection) delaysDrain() bool { return p != nil && p.awaitsPublishers }
 
 func (p *protection) dueAt() time.Duration {
 	if p == nil {

@@ -30,7 +30,11 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 		}
 	}
 	// What a drain no longer takes is never acknowledged, so its sender still has it.
+	// A protected subscriber goes on receiving, so that what its publishers are flushing has somewhere to go.
 	refusedByDrain := pub.QoS > 0 && s.phase.inDrain() && !s.replaying
+	if refusedByDrain && f.protection.delaysDrain() {
+		refusedByDrain = false
+	}
 	if refusedByDrain || !f.accepting() {
 		f.countDropped(stats.Unflushed, 1)
 		return nil

@@ -206,7 +206,7 @@ func (r *rig) Accepted(string) (session.Shared, bool) {
 
 func (r *rig) Protect(bool) session.Subscriber {
 	return r.admission.Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
-		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
+		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
 	}})
 }
 
@@ -222,6 +222,7 @@ func (r *rig) GaveUp()                            { r.called("gave-up") }
 func (r *rig) Learn(v codec.Version)              { r.called("learn " + v.String()) }
 func (r *rig) DroppedProperties(in codec.Type)    { r.called("dropped " + in.String()) }
 func (r *rig) Starved(bool)                       {}
+func (r *rig) ConnectAnswered()                   {}
 func (r *rig) Stuck()                             { r.called("stuck") }
 func (r *rig) Ending(why reason.Reason, _ string) { r.reason = why }
 

@@ -21,7 +21,10 @@ type Admission struct {
 	upstream  *upstream
 	account   *account
 	inherits  *account
-	share     windowShare
+	window    *window
+	share     *windowShare // nil until its first QoS 1 or 2 message
+	wake      func()
+	weight    int
 	publisher backpressure.Publisher
 	slot      *connectSlot  // while the broker owes it a CONNACK, or the SUBACKs of a new client
 	newUntil  time.Duration // until when it is a new client
@@ -157,6 +160,9 @@ func (ad *Admission) waitForSlot(ctx context.Context, maxWait time.Duration, cou
 	return Refusal{reason.ConnectRate, "after connect_wait the broker still had max_connecting CONNECTs to answer"}
 }
 
+// ConnectAnswered follows an answer to the CONNECT that is not an acceptance: a refusal, or a challenge that it is the client's turn to meet.
+func (ad *Admission) ConnectAnswered() { ad.leaveSlot(true) }
+
 // leaveSlot ends the wait for the broker's CONNACK, or for a new client's SUBACKs.
 func (ad *Admission) leaveSlot(answered bool) {
 	if ad.slot != nil {
@@ -178,9 +184,9 @@ func (ad *Admission) Accept(address string, weight int, counters *stats.Counters
 		a.rate.open()
 	}
 	ad.shield.mu.Lock()
-	ad.share.window = ad.upstream.windows[address]
+	ad.window = ad.upstream.windows[address]
 	ad.shield.mu.Unlock()
-	ad.share.waiter.Wake = wake
+	ad.wake = wake
 	ad.publisher = ad.upstream.lags.NewPublisher(wake)
 	ad.setWeight(weight)
 	ad.accepted = true
@@ -213,7 +219,7 @@ func (ad *Admission) SetPolicy(client policy.Client, next *policy.Policy) {
 }
 
 func (ad *Admission) setWeight(weight int) {
-	ad.share.weight = weight
+	ad.weight = weight
 	ad.publisher.SetWeight(weight)
 }
 
@@ -238,6 +244,8 @@ func (ad *Admission) Close() {
 	ad.leaveSlot(false)
 	if ad.accepted {
 		ad.publisher.Settle(0, limit.FlowState{})
+	}
+	if ad.share != nil {
 		ad.share.close()
 	}
 	ad.leaveAccount()

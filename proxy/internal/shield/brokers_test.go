@@ -54,6 +54,7 @@ type modelClient struct {
 	admission *Admission
 	live      bool
 	size      int
+	window    int
 	waiting   int // messages
 	inFlight  int
 	woken     bool
@@ -125,7 +126,7 @@ func (p *plant) runUntil(end time.Duration) {
 }
 
 func (p *plant) connect(size int, live bool) *modelClient {
-	c := &modelClient{id: len(p.clients), size: size, live: live}
+	c := &modelClient{id: len(p.clients), size: size, live: live, window: ownWindow}
 	c.admission = p.join("", policy.Policy{}, func() {
 		if !c.woken {
 			c.woken = true
@@ -162,8 +163,8 @@ func (p *plant) sensor(period time.Duration) (c *modelClient, mostWaiting *int) 
 // serve is one event of a client's.
 func (p *plant) serve(c *modelClient) {
 	state := limit.FlowState{BrokerRead: true, FirstIsAcked: true}
-	for c.waiting > 0 && c.inFlight < ownWindow && state.HeldBy == limit.None {
-		request := credit.Request{Size: c.size, Ready: min(c.waiting, ownWindow-c.inFlight), Acked: true, Live: c.live}
+	for c.waiting > 0 && c.inFlight < c.window && state.HeldBy == limit.None {
+		request := credit.Request{Size: c.size, Ready: min(c.waiting, c.window-c.inFlight), Acked: true, Live: c.live}
 		if state.HeldBy = c.admission.Take(p.now, request); state.HeldBy == limit.None {
 			p.send(c)
 		}

@@ -60,8 +60,21 @@ func (b *bucket) configure(r policy.Rates) {
 		}
 	}
 	b.burst = r.Burst
+	b.line.MessageBytes = messageBytes(r)
 	b.limited.Store(r != policy.Rates{})
 	b.apply()
+}
+
+// messageBytes is how many bytes use up as much of some rates as one message does.
+func messageBytes(r policy.Rates) int {
+	const smallMessage = 64
+	switch {
+	case r.BytesPerSecond == 0:
+		return 0
+	case r.MessagesPerSecond == 0:
+		return smallMessage
+	}
+	return max(int(float64(r.BytesPerSecond)/r.MessagesPerSecond), 1)
 }
 
 func (b *bucket) open() {
@@ -145,7 +158,8 @@ func (b *bucket) take(at time.Time, size int) {
 // serve pays for those first in line, and sets the timer for the next.
 func (b *bucket) serve() {
 	for now := time.Now(); b.line.Len() > 0; {
-		size := b.line.First().Size()
+		first := b.line.First()
+		size := first.Size()
 		if wait := b.rate.Wait(now, size); wait > 0 {
 			if b.timer == nil {
 				b.timer = time.AfterFunc(wait, b.due)
@@ -154,7 +168,7 @@ func (b *bucket) serve() {
 			return
 		}
 		b.take(now, size)
-		b.line.Grant(nil)
+		b.line.Grant(first, nil)
 	}
 }
 

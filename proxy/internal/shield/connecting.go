@@ -162,12 +162,15 @@ func (w *connectWindow) start(slot *connectSlot) {
 func (w *connectWindow) atCeiling() bool { return w.ceiling > 0 && w.unanswered >= w.ceiling }
 
 // isFull reports whether a stage's size keeps the next CONNECT waiting.
-func (w *connectWindow) isFull(s *stage) bool {
+func (w *connectWindow) isFull(s *stage) bool { return w.inFlight(s) >= s.controller.Size() }
+
+func (w *connectWindow) inFlight(s *stage) int {
 	inFlight := s.leased.Len()
-	if s == &w.subscribes && inFlight > 0 {
-		inFlight += w.connects.leased.Len() // those clients are likely to subscribe next
+	if s == &w.subscribes {
+		// Clients that are connecting will subscribe next. Where logins are slow they are many, and no load on this stage yet.
+		inFlight += min(w.connects.leased.Len(), inFlight)
 	}
-	return inFlight >= s.controller.Size()
+	return inFlight
 }
 
 func (w *connectWindow) hasRoom() bool {
@@ -188,7 +191,7 @@ func (w *connectWindow) leave(slot *connectSlot, answered bool) {
 			AckTime:  now - slot.began,
 			Answers:  1,
 			Credits:  1,
-			InFlight: float64(max(s.leased.Len(), 1)),
+			InFlight: float64(max(w.inFlight(s), 1)),
 			Full:     w.line.Len() > 0 && w.isFull(s),
 		})
 	}

@@ -1,6 +1,7 @@
 package shield
 
 import (
+	"math/rand/v2"
 	"strings"
 	"sync"
 	"testing"
@@ -104,6 +105,23 @@ func TestASlowLoginServiceIsNotStarved(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestASlowLoginIsNotStarvedForTheSubscriptionsThatFollowIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newStorm(t, time.Minute)
+		spread := rand.New(rand.NewPCG(1, 0))
+		login := func() {
+			s.mu.Lock()
+			d := 500*ms + time.Duration(spread.Int64N(int64(time.Second)))
+			s.mu.Unlock()
+			time.Sleep(d)
+		}
+		// At the ceiling, 6,000 logins of a second take 23.4 s.
+		if took := s.connect(6000, login, delay(100*ms)); took > 36*time.Second {
+			t.Errorf("it took %v", took)
+		}
+	})
 }
 
 func TestAtConnectWaitOnlyTheCeilingRefuses(t *testing.T) {

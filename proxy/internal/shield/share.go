@@ -17,7 +17,6 @@ const (
 type windowShare struct {
 	window *window
 	waiter credit.Waiter // under the window's lock
-	weight int
 
 	leased   credit.Amount // in flight, with credit
 	observed credit.Amount // in flight, without credit
@@ -34,16 +33,17 @@ type windowShare struct {
 
 	reportedLive int32 // its part of the window's liveInFlight
 
-	inLine    bool // as far as it knows: it may have been granted credit since
-	isLive    bool
-	isIgnored bool // written under the window's lock
-	gotAnswer bool // in this event
+	inLine       bool // as far as it knows: it may have been granted credit since
+	isLive       bool
+	isIgnored    bool // written under the window's lock
+	everAnswered bool
+	gotAnswer    bool // in this event
 }
 
 // take reports whether there is credit for a message, and takes it if so.
-func (s *windowShare) take(now time.Duration, r credit.Request) bool {
+func (s *windowShare) take(now time.Duration, r credit.Request, weight int) bool {
 	if !s.spare.Covers(r.Size) {
-		s.borrow(now, r)
+		s.borrow(now, r, weight)
 	}
 	if !s.spare.Covers(r.Size) {
 		return false
@@ -55,18 +55,20 @@ func (s *windowShare) take(now time.Duration, r credit.Request) bool {
 	return true
 }
 
-func (s *windowShare) borrow(now time.Duration, r credit.Request) {
+func (s *windowShare) borrow(now time.Duration, r credit.Request, weight int) {
 	w := s.lock(now)
 	defer w.mu.Unlock()
 	s.flush()
 	s.spare = s.spare.Plus(s.waiter.Collect())
 	if !s.spare.Covers(r.Size) {
 		w.giveBack(s, s.spare)
-		s.spare = w.lend(s, r)
+		s.spare = w.lend(s, r, weight)
 	}
 	w.dispatch(&s.waiter)
 	s.spare = s.spare.Plus(s.waiter.Collect())
 	s.inLine = s.waiter.Waiting()
+	s.isLive = r.Live
+	s.reportLive()
 }
 
 // observe counts a message that goes without credit, and reports whether there would have been some.
@@ -116,6 +118,7 @@ func (s *windowShare) answered(now, ackTime time.Duration, size int) {
 	s.answers = s.answers.Plus(credit.Of(1, size))
 	s.ackTime = ackTime
 	s.gotAnswer = true
+	s.everAnswered = true
 }
 
 func (s *windowShare) lock(now time.Duration) *window {
@@ -155,8 +158,8 @@ func (s *windowShare) reportObserved() {
 
 func (s *windowShare) reportLive() {
 	var live int32
-	if s.isLive {
-		live = int32(s.leased.Messages)
+	if s.isLive && s.everAnswered {
+		live = int32(s.leased.Messages + s.spare.Messages)
 	}
 	s.window.liveInFlight += int64(live - s.reportedLive)
 	s.reportedLive = live
@@ -208,6 +211,7 @@ func (s *windowShare) settle(now time.Duration, waiting, brokerRead bool) time.D
 		}
 		w.giveBack(s, s.spare)
 		s.spare = credit.Amount{}
+		s.reportLive()
 		if checkDue {
 			s.checkSilence(now, inFlight)
 		} else if noLongerIgnored {

@@ -31,7 +31,7 @@ func (ad *Admission) Take(now time.Duration, r credit.Request) limit.Limit {
 			continue
 		}
 		paid[i] = ad.ticket(r.Acked, i)
-		ok := b.pay(now, paid[i], r, ad.share.weight)
+		ok := b.pay(now, paid[i], r, ad.weight)
 		if !ok {
 			return bucketLimits[i]
 		}
@@ -41,7 +41,7 @@ func (ad *Admission) Take(now time.Duration, r credit.Request) limit.Limit {
 		return limit.Backpressure
 	}
 	if r.Acked {
-		taken := ad.share.take(now, r)
+		taken := ad.windowShare().take(now, r, ad.weight)
 		if !taken {
 			return limit.SharedWindow
 		}
@@ -53,6 +53,13 @@ func (ad *Admission) Take(now time.Duration, r credit.Request) limit.Limit {
 		}
 	}
 	return limit.None
+}
+
+func (ad *Admission) windowShare() *windowShare {
+	if ad.share == nil {
+		ad.share = &windowShare{window: ad.window, waiter: credit.Waiter{Wake: ad.wake}}
+	}
+	return ad.share
 }
 
 // bucketLimits is in the order of Admission.buckets.
@@ -74,7 +81,7 @@ func (ad *Admission) takeObserved(now time.Duration, r credit.Request) (met limi
 		met = cmp.Or(met, limit.Backpressure)
 	}
 	if r.Acked {
-		free := ad.share.observe(now, r)
+		free := ad.windowShare().observe(now, r)
 		if !free {
 			met = cmp.Or(met, limit.SharedWindow)
 		}
@@ -93,7 +100,7 @@ func (ad *Admission) buckets() (all [2]*bucket) {
 
 func (ad *Admission) ticket(acked bool, bucket int) *ticket {
 	if ad.tickets == nil {
-		t := ticket{waiter: credit.Waiter{Wake: ad.share.waiter.Wake}}
+		t := ticket{waiter: credit.Waiter{Wake: ad.wake}}
 		ad.tickets = &[2][2]ticket{{t, t}, {t, t}}
 	}
 	if acked {
@@ -123,6 +130,9 @@ func (ad *Admission) EndLease(size int) { ad.share.endLease(size) }
 func (ad *Admission) Settle(now time.Duration, f limit.FlowState) time.Duration {
 	ad.settleSubscribes(now, f.AwaitsSuback)
 	retryAt := ad.publisher.Settle(now, f)
+	if ad.share == nil {
+		return retryAt
+	}
 	checkAt := ad.share.settle(now, f.HeldBy == limit.SharedWindow, f.BrokerRead)
 	return turn.Earlier(retryAt, checkAt)
 }

@@ -27,7 +27,7 @@ const (
 //
 // Backlogs keep to the size that the controller sets. Live traffic may exceed that, and nothing exceeds the ceiling.
 // A connection that the broker leaves unanswered while it answers others is "ignored". What it has in flight is no
-// load on the broker, so it counts against the ceiling only, and of that it gets no more than half.
+// load on the broker, so it counts against the ceiling only, and it gets more only while half of that is free.
 type window struct {
 	fleet *fleet
 
@@ -42,7 +42,7 @@ type window struct {
 	used         credit.Amount // in flight, lent or granted
 	ignored      credit.Amount // the same, for ignored connections
 	observed     credit.Amount // in flight from connections in observe mode, which take no credit
-	liveInFlight int64         // messages of live connections
+	liveInFlight int64         // messages that live connections have in flight or have borrowed, if the broker answers them
 	line         credit.Line
 	ignoredLine  credit.Line
 
@@ -68,6 +68,7 @@ func (w *window) configure(c *config.Upstream) {
 		w.fleet.requestLease(w)
 	}
 	w.byteLimit = cmp.Or(c.MaxInflightBytes, noByteLimit)
+	w.line.MessageBytes = int(c.MaxInflightBytes / int64(max(c.MaxInflight, 1)))
 	w.controller = controllerFor(c.Adaptive, w.controller)
 	if c.Adaptive != nil {
 		w.floor = c.Adaptive.MinInflight
@@ -132,7 +133,12 @@ func (w *window) reserve() credit.Amount {
 }
 
 // lend returns credit for a request, and perhaps for those behind it, or puts its waiter in line.
-func (w *window) lend(s *windowShare, r credit.Request) credit.Amount {
+func (w *window) lend(s *windowShare, r credit.Request, weight int) credit.Amount {
+	// The last of the reserve is for connections that the broker has been seen to answer.
+	reserve := w.reserve().Messages
+	if !s.everAnswered && reserve > 0 && w.taken().Messages >= w.ceiling.Messages-reserve/2 {
+		r.Live = false
+	}
 	limit := w.limitFor(r.Live)
 	if !s.isIgnored && w.line.Len() == 0 && limit.Admits(w.used, r.Size) {
 		room := limit.Minus(w.used).Part(8) // the rest is for other cores meanwhile
@@ -141,7 +147,7 @@ func (w *window) lend(s *windowShare, r credit.Request) credit.Amount {
 		w.used = w.used.Plus(loan)
 		return loan
 	}
-	w.lineOf(s).Join(&s.waiter, r, credit.Turn(s.weight, w.size))
+	w.lineOf(s).Join(&s.waiter, r, credit.Turn(weight, w.size))
 	w.dispatch(&s.waiter)
 	loan := s.waiter.Collect()
 	if loan.Messages == 0 {
@@ -154,7 +160,7 @@ func (w *window) lend(s *windowShare, r credit.Request) credit.Amount {
 func (w *window) dispatch(awake *credit.Waiter) {
 	for first := w.line.First(); first != nil; first = w.line.First() {
 		if w.limitFor(first.Live()).Admits(w.used, first.Size()) {
-			granted := w.line.Grant(awake)
+			granted := w.line.Grant(first, awake)
 			w.used = w.used.Plus(granted)
 			continue
 		}
@@ -169,7 +175,7 @@ func (w *window) dispatch(awake *credit.Waiter) {
 		if !w.ceiling.Part(2).Admits(w.used.Plus(w.ignored), first.Size()) {
 			break
 		}
-		granted := w.ignoredLine.Grant(awake)
+		granted := w.ignoredLine.Grant(first, awake)
 		w.ignored = w.ignored.Plus(granted)
 	}
 }

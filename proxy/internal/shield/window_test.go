@@ -1,6 +1,7 @@
 package shield
 
 import (
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -144,7 +145,7 @@ func TestALiveSensorNeverWaitsBehindBacklogsOrIgnoredClients(t *testing.T) {
 }
 
 func TestBacklogsGetHalfBesideLiveTrafficThatWantsEverything(t *testing.T) {
-	for _, ceiling := range []int{1, 20, 1024} {
+	for _, ceiling := range []int{1, 20, 64, 1024} {
 		u := defaultUpstream()
 		u.MaxInflight = ceiling
 		p := newPlant(t, u, modelBroker{capacity: steady(2000)}, 1)
@@ -159,6 +160,45 @@ func TestBacklogsGetHalfBesideLiveTrafficThatWantsEverything(t *testing.T) {
 		if inUse := p.status("max_inflight").InUse; inUse > float64(ceiling) {
 			t.Errorf("%v in flight, over the ceiling of %d", inUse, ceiling)
 		}
+	}
+}
+
+func TestBacklogsGetHalfBesideClientsThatPublishAndWait(t *testing.T) {
+	p := newPlant(t, config.Upstream{MaxInflight: 64}, modelBroker{capacity: steady(2000)}, 1)
+	p.flood(10, 100)
+	backlogs := slices.Clone(p.clients)
+	for range 100 {
+		c := p.connect(100, true)
+		c.waiting, c.window = math.MaxInt, 1
+		p.serve(c)
+	}
+	if perSecond, _ := p.between(time.Second, 10*time.Second, backlogs...); perSecond < 980 || perSecond > 1050 {
+		t.Errorf("the backlogs have %.0f of 2,000 a second", perSecond)
+	}
+}
+
+func TestABacklogOfLargeMessagesDoesNotHoldLiveTrafficToItsOwnRate(t *testing.T) {
+	p := newPlant(t, defaultUpstream(), modelBroker{capacity: steady(100_000), distance: 150 * ms}, 1)
+	p.flood(5, 1<<20)
+	var sensors []*modelClient
+	for range 10 {
+		sensor, _ := p.sensor(20 * ms)
+		sensors = append(sensors, sensor)
+	}
+	if perSecond, _ := p.between(2*time.Second, 10*time.Second, sensors...); perSecond < 490 {
+		t.Errorf("the sensors have %.0f of their 500 a second", perSecond)
+	}
+}
+
+func TestNewcomersThatAreNeverAnsweredLeaveRoomForASensor(t *testing.T) {
+	p := newPlant(t, defaultUpstream(), modelBroker{capacity: steady(5000), distance: ms, ignores: func(client int) bool { return client > 0 }}, 1)
+	_, mostWaiting := p.sensor(20 * ms)
+	p.runUntil(beginning + time.Second)
+	for range 1100 {
+		p.sensor(time.Second)
+	}
+	if p.runUntil(beginning + 10*time.Second); *mostWaiting > 0 {
+		t.Errorf("%d of the sensor's messages had to wait", *mostWaiting)
 	}
 }
 
