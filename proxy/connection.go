@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"crypto/sha256"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
@@ -22,14 +23,17 @@ type connection struct {
 }
 
 func newConnection(s *services, l *listener, client *transport.Client, arrived time.Duration) *connection {
-	return &connection{arrived: arrived, host: host{
+	c := &connection{arrived: arrived, host: host{
 		services: s,
 		listener: l,
 		source:   client.Source,
 		local:    client.Local,
-		certSum:  client.CertSum,
 		client:   policy.Client{Listener: l.cfg.Name, Source: client.Source.Addr(), CertNames: client.CertNames},
 	}}
+	if client.CertSum != [sha256.Size]byte{} {
+		c.host.certSum = new(client.CertSum)
+	}
+	return c
 }
 
 // Start implements driver.Handler.

@@ -31,7 +31,7 @@ type host struct {
 	link          driver.Link
 	session       *session.Session
 	source, local netip.AddrPort
-	certSum       [sha256.Size]byte
+	certSum       *[sha256.Size]byte // nil without a client certificate
 
 	heldBytes atomic.Int64
 
@@ -51,18 +51,17 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 		h.client.ID = clientID
 	}
 	settings := h.chooseSettings()
-	u := h.listener.upstream
+	var credentials []byte
+	if h.certSum != nil {
+		credentials = append(credentials, h.certSum[:]...)
+	}
+	credentials = fmt.Appendf(credentials, "%q %q %q", h.client.Listener, connect.Username, connect.Password)
 	client := admission.Client{
 		ID:          clientID,
-		Upstream:    u.cfg,
-		Pool:        u.pool,
-		Source:      h.source,
-		Local:       h.local,
-		Credentials: sha256.Sum256(fmt.Appendf(h.certSum[:], "%q %q %q", h.client.Listener, connect.Username, connect.Password)),
-		Proven:      len(connect.Password) > 0 || h.certSum != [sha256.Size]byte{},
-	}
-	if !connect.CleanStart {
-		client.Records = h.services.records(u.cfg)
+		Upstream:    h.listener.upstream.cfg.Name,
+		Credentials: sha256.Sum256(credentials),
+		Proven:      len(connect.Password) > 0 || h.certSum != nil,
+		Resumes:     !connect.CleanStart,
 	}
 	h.entry = h.services.gate.Register(h.link, h.session, client)
 	return settings
@@ -92,11 +91,13 @@ func (h *host) counters() *stats.Counters {
 
 // Dial implements session.Host.
 func (h *host) Dial(why session.Dial) {
+	u := h.listener.upstream
+	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Records: h.services.records(u.cfg)}
 	if why != session.DialFirst {
-		h.entry.Redial(why == session.DialIfLegacy)
+		h.entry.Redial(via, why == session.DialIfLegacy)
 		return
 	}
-	h.entry.Dial(shield.Applicant{Upstream: h.listener.upstream.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()})
+	h.entry.Dial(shield.Applicant{Upstream: u.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()}, via)
 }
 
 // GaveUp implements session.Host.

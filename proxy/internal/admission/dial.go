@@ -3,6 +3,7 @@ package admission
 import (
 	"context"
 	"net"
+	"net/netip"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
@@ -11,9 +12,17 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
+// Route is how a client reaches its broker. It is not kept beyond the dial, so that an idle connection stays small.
+type Route struct {
+	Pool          *route.Pool
+	Source, Local netip.AddrPort
+	// Records is where sessions are remembered, or nil.
+	Records ledger.Ledger
+}
+
 // Dial takes the client through takeover, the shared limits and the dial, in that order.
 // The session is then told Dialled or Refuse.
-func (e *Entry) Dial(a shield.Applicant) {
+func (e *Entry) Dial(a shield.Applicant, via Route) {
 	e.policy = a.Policy
 	dialling := e.beginDial()
 	queueing, leaveQueue := context.WithCancel(dialling)
@@ -29,16 +38,16 @@ func (e *Entry) Dial(a shield.Applicant) {
 		a.Inherits = inherited
 		admitted := e.queue(queueing, a)
 		if admitted {
-			e.dial(dialling, id, predecessors)
+			e.dial(dialling, via, id, predecessors)
 		}
 	})
 }
 
 // Redial connects to the same address again. With onlyIfLegacy, an address that proves to speak MQTT 5 is not dialled.
-func (e *Entry) Redial(onlyIfLegacy bool) {
+func (e *Entry) Redial(via Route, onlyIfLegacy bool) {
 	ctx := e.beginDial()
 	address := e.address
-	e.inBackground(func() { e.redial(ctx, address, onlyIfLegacy) })
+	e.inBackground(func() { e.redial(ctx, via, address, onlyIfLegacy) })
 }
 
 // LeaveQueue is for a client that has closed with nothing to deliver. If it does not have to wait
@@ -79,15 +88,14 @@ func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
 	return posted
 }
 
-func (e *Entry) dial(ctx context.Context, id string, predecessors []*Entry) {
-	c := &e.client
+func (e *Entry) dial(ctx context.Context, via Route, id string, predecessors []*Entry) {
 	var record *ledger.Record
-	if c.Records != nil {
-		if r, known := c.Records.Load(ctx, c.Upstream.Name, id); known {
+	if e.client.Resumes && via.Records != nil {
+		if r, known := via.Records.Load(ctx, e.client.Upstream, id); known {
 			record = &r
 		}
 	}
-	conn, address, err := c.Pool.Dial(ctx, id, c.Source, c.Local)
+	conn, address, err := via.Pool.Dial(ctx, id, via.Source, via.Local)
 	if err != nil {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return
@@ -96,7 +104,7 @@ func (e *Entry) dial(ctx context.Context, id string, predecessors []*Entry) {
 	e.attach(conn, address, record)
 }
 
-func (e *Entry) redial(ctx context.Context, address *route.Address, onlyIfLegacy bool) {
+func (e *Entry) redial(ctx context.Context, via Route, address *route.Address, onlyIfLegacy bool) {
 	if onlyIfLegacy {
 		speaksV5, err := address.SpeaksV5(ctx)
 		if err != nil {
@@ -108,7 +116,7 @@ func (e *Entry) redial(ctx context.Context, address *route.Address, onlyIfLegacy
 			return
 		}
 	}
-	conn, err := address.Dial(ctx, e.client.Source, e.client.Local)
+	conn, err := address.Dial(ctx, via.Source, via.Local)
 	if err != nil {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return

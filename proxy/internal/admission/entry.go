@@ -3,13 +3,10 @@ package admission
 import (
 	"context"
 	"crypto/sha256"
-	"net/netip"
 	"sync/atomic"
 
-	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -18,16 +15,14 @@ import (
 // Client is what admission knows of a client.
 type Client struct {
 	// ID is the client identifier at the broker.
-	ID            string
-	Upstream      *config.Upstream
-	Pool          *route.Pool
-	Source, Local netip.AddrPort
-	// Records is where to look for the session that the client resumes, or nil.
-	Records ledger.Ledger
+	ID       string
+	Upstream string // its name
 	// Credentials is a hash of the listener, the username, the password and the certificate.
 	Credentials [sha256.Size]byte
 	// Proven says that the credentials include a password or a certificate.
 	Proven bool
+	// Resumes says that it did not ask for Clean Start.
+	Resumes bool
 }
 
 // Entry is one connection at the gate. Its methods are called during that connection's events.

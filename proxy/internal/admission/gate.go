@@ -91,7 +91,7 @@ func (g *Gate) predecessors(e *Entry) (found []*Entry) {
 	unaccepted := 0
 	for _, earlier := range slices.Backward(sameID[:slices.Index(sameID, e)]) {
 		switch {
-		case earlier.client.Upstream.Name != e.client.Upstream.Name:
+		case earlier.client.Upstream != e.client.Upstream:
 		case earlier.accepted.Load():
 			found = append(found, earlier)
 		case unaccepted < maxUnacceptedPredecessors:
