@@ -174,6 +174,7 @@ func (ad *Admission) leaveSlot(answered bool) {
 // Accept charges the client, now that the broker at address has accepted it. It fails if the client's quota
 // has no place. wake, which must not block, is called when a held message should be tried again.
 func (ad *Admission) Accept(address string, weight int, counters *stats.Counters, wake func()) bool {
+	ad.upstream.connecting.accepted()
 	ad.leaveSlot(true)
 	if a := ad.account; a != nil {
 		placed := ad.takePlace(a.connections, a == ad.inherits, limit.QuotaConnections, counters)

@@ -16,6 +16,8 @@ const (
 	// The number of CONNECTs that may await the broker starts at startConnecting, and never adapts below minConnecting.
 	startConnecting = 32
 	minConnecting   = 4
+	// startSubscribing is lower, as a SUBSCRIBE can cost a broker far more, and a baseline that is taken under load is slow to come down.
+	startSubscribing = 8
 	// connectLease is how long an unanswered CONNECT or SUBSCRIBE counts against the adapted size.
 	connectLease = 2 * time.Second
 )
@@ -28,6 +30,7 @@ type connectWindow struct {
 	mu                   sync.Mutex
 	ceiling              int // zero is no limit
 	connects, subscribes stage
+	newcomers            newcomers
 	unanswered           int       // CONNECTs, whether or not their lease has ended
 	line                 list.List // of *connectSlot
 	timer                *time.Timer
@@ -37,16 +40,18 @@ type connectWindow struct {
 // so each has a controller of its own.
 type stage struct {
 	controller credit.Controller
-	leased     list.List // of *connectSlot, oldest first
+	leased     list.List     // of *connectSlot, oldest first
+	ackTime    time.Duration // a moving mean
+	overshotAt time.Duration // when it last had far more than its size
 }
 
-func (s *stage) configure(c *config.Upstream) {
+func (s *stage) configure(c *config.Upstream, start int) {
 	_, adapts := s.controller.(*credit.Throughput)
 	switch {
 	case c.Adaptive == nil:
 		s.controller = new(credit.Fixed)
 	case !adapts:
-		s.controller = credit.NewEagerThroughput(startConnecting)
+		s.controller = credit.NewEagerThroughput(start)
 	}
 	s.controller.SetRange(minConnecting, c.MaxConnecting)
 }
@@ -85,8 +90,8 @@ func (w *connectWindow) configure(c *config.Upstream) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.ceiling = c.MaxConnecting
-	w.connects.configure(c)
-	w.subscribes.configure(c)
+	w.connects.configure(c, startConnecting)
+	w.subscribes.configure(c, startSubscribing)
 	w.dispatch()
 }
 
@@ -156,6 +161,8 @@ func (w *connectWindow) start(slot *connectSlot) {
 	slot.lease = w.stageOf(slot).leased.PushBack(slot)
 	if slot.isConnect {
 		w.unanswered++
+	} else {
+		w.newcomers.subscribed()
 	}
 }
 
@@ -164,13 +171,22 @@ func (w *connectWindow) atCeiling() bool { return w.ceiling > 0 && w.unanswered 
 // isFull reports whether a stage's size keeps the next CONNECT waiting.
 func (w *connectWindow) isFull(s *stage) bool { return w.inFlight(s) >= s.controller.Size() }
 
+// inFlight is the load on a stage. For SUBSCRIBEs it includes those that new clients are about to send.
+// Without them, a broker that is quick to accept would be let in a whole crowd before the first SUBSCRIBE came.
 func (w *connectWindow) inFlight(s *stage) int {
-	inFlight := s.leased.Len()
-	if s == &w.subscribes {
-		// Clients that are connecting will subscribe next. Where logins are slow they are many, and no load on this stage yet.
-		inFlight += min(w.connects.leased.Len(), inFlight)
+	if s == &w.connects {
+		return s.leased.Len()
 	}
-	return inFlight
+	// Where logins are the slower of the two, their SUBSCRIBEs come spread out, and fewer are in flight at once.
+	overlap := 1.0
+	switch {
+	case w.newcomers.subscribers < startSubscribing:
+		overlap = 0 // a few subscribers are too little evidence to hold CONNECTs under their own size
+	case s.ackTime > 0 && s.ackTime < w.connects.ackTime:
+		overlap = float64(s.ackTime) / float64(w.connects.ackTime)
+	}
+	coming := float64(w.connects.leased.Len())*overlap + float64(len(w.newcomers.acceptedAt))
+	return s.leased.Len() + int(coming*w.newcomers.partThatSubscribes())
 }
 
 func (w *connectWindow) hasRoom() bool {
@@ -180,13 +196,25 @@ func (w *connectWindow) hasRoom() bool {
 	return !w.atCeiling() && !w.isFull(&w.connects) && !w.isFull(&w.subscribes)
 }
 
-// leave ends a slot. answered says that the broker accepted what it was for, so that its time is a sample.
+// accepted notes a client that may be about to subscribe. It comes before its slot is left.
+func (w *connectWindow) accepted() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.newcomers.acceptedAt = append(w.newcomers.acceptedAt, w.fleet.now())
+}
+
+// leave ends a slot. answered says that the broker answered what it was for, so that its time is a sample.
 func (w *connectWindow) leave(slot *connectSlot, answered bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	s := w.stageOf(slot)
-	if answered && w.ceiling > 0 {
-		now := w.fleet.now()
+	now := w.fleet.now()
+	// SUBSCRIBEs do not wait, so the first crowd can overshoot. Its times would be taken for those of the size.
+	if !slot.isConnect && s.leased.Len() > 2*max(s.controller.Size(), startSubscribing) {
+		s.overshotAt = now
+	}
+	if answered && w.ceiling > 0 && slot.began >= s.overshotAt {
+		s.ackTime += (now - slot.began - s.ackTime) / 16
 		s.controller.Observe(now, credit.Sample{
 			AckTime:  now - slot.began,
 			Answers:  1,
@@ -207,6 +235,7 @@ func (w *connectWindow) dispatch() {
 	now := w.fleet.now()
 	w.connects.expire(now)
 	w.subscribes.expire(now)
+	w.newcomers.expire(now)
 	for w.line.Len() > 0 && w.hasRoom() {
 		slot := w.line.Remove(w.line.Front()).(*connectSlot)
 		slot.inLine = nil
@@ -214,6 +243,7 @@ func (w *connectWindow) dispatch() {
 		close(slot.started)
 	}
 	next := turn.Earlier(w.connects.nextExpiry(), w.subscribes.nextExpiry())
+	next = turn.Earlier(next, w.newcomers.nextExpiry())
 	switch {
 	case w.line.Len() == 0 || next == 0:
 	case w.timer == nil:

@@ -50,13 +50,16 @@ func (s *storm) connect(clients int, login, subscribe func()) time.Duration {
 			}
 			defer admission.Close()
 			count(1)
-			defer count(-1)
 			login()
+			if subscribe == nil {
+				count(-1)
+			}
 			admission.Accept("a", 1, &s.counters, func() {})
 			if subscribe != nil {
 				time.Sleep(ms / 10)
 				admission.Settle(s.fleet.now(), limit.FlowState{AwaitsSuback: true})
 				subscribe()
+				count(-1)
 				admission.Settle(s.fleet.now(), limit.FlowState{})
 			}
 		})
@@ -75,12 +78,43 @@ func oneAtATime(each time.Duration) func() {
 	}
 }
 
+// inRounds is a broker that, like Mosquitto, does the work of all who wait and only then answers them.
+func inRounds(each time.Duration) func() {
+	var mu sync.Mutex
+	var next chan struct{}
+	var waiting time.Duration
+	turn := make(chan struct{}, 1)
+	return func() {
+		mu.Lock()
+		leads := next == nil
+		if leads {
+			next = make(chan struct{})
+		}
+		done := next
+		waiting++
+		mu.Unlock()
+		if leads {
+			turn <- struct{}{}
+			time.Sleep(ms)
+			mu.Lock()
+			work := waiting * each
+			next, waiting = nil, 0
+			mu.Unlock()
+			time.Sleep(work)
+			close(done)
+			<-turn
+		}
+		<-done
+	}
+}
+
 func delay(d time.Duration) func() { return func() { time.Sleep(d) } }
 
 func TestAStormQueuesInSluiceAndNotAtABusyBroker(t *testing.T) {
 	for name, work := range map[string]func() (login, subscribe func()){
-		"logins":        func() (login, subscribe func()) { return oneAtATime(10 * ms), nil },
-		"subscriptions": func() (login, subscribe func()) { return delay(ms), oneAtATime(10 * ms) },
+		"logins":                   func() (login, subscribe func()) { return oneAtATime(10 * ms), nil },
+		"subscriptions":            func() (login, subscribe func()) { return delay(ms), oneAtATime(10 * ms) },
+		"subscriptions, in rounds": func() (login, subscribe func()) { return delay(ms / 10), inRounds(10 * ms) },
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			s := newStorm(t, 20*time.Second)
@@ -119,6 +153,16 @@ func TestASlowLoginIsNotStarvedForTheSubscriptionsThatFollowIt(t *testing.T) {
 		}
 		// At the ceiling, 6,000 logins of a second take 23.4 s.
 		if took := s.connect(6000, login, delay(100*ms)); took > 36*time.Second {
+			t.Errorf("it took %v", took)
+		}
+	})
+}
+
+func TestAFewSubscribersDoNotSlowAFleetThatOnlyPublishes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newStorm(t, time.Minute)
+		s.connect(5, delay(ms), delay(ms))
+		if took := s.connect(5000, delay(ms), nil); took > 2*time.Second {
 			t.Errorf("it took %v", took)
 		}
 	})
