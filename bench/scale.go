@@ -26,13 +26,15 @@ func (b *bench) scale() {
 	for _, clients := range []int{900, 9000} {
 		row(fmt.Sprint(clients, " connections, 1 in flight"), load{clients: clients, batch: 1})
 	}
+	const wideOpen = "max_inflight = 1000000\n"
 	wide := func(window, clients, batch int) load {
-		return load{clients: clients, batch: batch, policy: fmt.Sprintf("to_broker {\nwindow = %d\n}", window), upstream: "max_inflight = 1000000"}
+		return load{clients: clients, batch: batch, policy: fmt.Sprintf("to_broker {\nwindow = %d\n}", window), upstream: wideOpen + "adaptive { enabled = false }"}
 	}
 	for _, window := range []int{16, 65535} {
 		row(fmt.Sprint("window ", window, ", 16 in flight"), wide(window, 900, 16))
 	}
 	row("window 65535, 65535 in flight", wide(65535, 1, 65535))
+	row("16 in flight, adaptive", load{clients: 900, batch: 16, upstream: wideOpen})
 	b.atRest(pinned)
 	b.afterBurst(pinned)
 }
