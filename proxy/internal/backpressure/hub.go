@@ -70,7 +70,7 @@ func (h *Hub) drop(l *lag) {
 		delete(h.groups, l.group)
 		h.remove(topic.WithoutGroup(l.group), l)
 	}
-	l.dispatch(nil)
+	l.dispatch()
 }
 
 func (h *Hub) insert(filter string, l *lag) {

@@ -43,7 +43,7 @@ func (l *lag) limit() credit.Amount {
 // applyLimit follows a change of the settings, or of the member that they come from.
 func (l *lag) applyLimit() {
 	l.line.MessageBytes = int(max(l.limit().Bytes/l.limit().Messages, 1))
-	l.dispatch(nil)
+	l.dispatch()
 }
 
 // holds reports whether publishers wait for this lag at all.
@@ -71,12 +71,12 @@ func (l *lag) admits(size int, hadTurn bool) bool {
 }
 
 // dispatch grants all the room that there is to those that wait.
-func (l *lag) dispatch(awake *credit.Waiter) {
+func (l *lag) dispatch() {
 	for first := l.next(); first != nil; first = l.next() {
 		if l.holds() && !l.hasRoom(first.Size()) {
 			return
 		}
-		granted := l.line.Grant(first, awake)
+		granted := l.line.Grant(first, nil)
 		l.reserved = l.reserved.Plus(granted)
 	}
 }

@@ -219,7 +219,7 @@ func (t *ticket) waitAt(l *lag, r credit.Request, weight int) {
 	tooSmall := t.waiter.Collect() // for the messages before this one, which were smaller
 	l.reserved = l.reserved.Minus(tooSmall)
 	l.line.Join(&t.waiter, r, credit.Turn(weight, l.limit()))
-	l.dispatch(nil)
+	l.dispatch()
 }
 
 // leave gives up the place in line, and whatever was granted there.
@@ -232,13 +232,13 @@ func (t *ticket) leave() {
 	l.line.Leave(&t.waiter)
 	unused := t.waiter.Collect()
 	l.reserved = l.reserved.Minus(unused)
-	l.dispatch(nil)
+	l.dispatch()
 }
 
 func (t *ticket) unreserve() {
 	for _, l := range t.reserved {
 		l.reserved = l.reserved.Minus(credit.Of(1, t.size))
-		l.dispatch(nil)
+		l.dispatch()
 	}
 	t.forgetReserved()
 }

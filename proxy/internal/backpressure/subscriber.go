@@ -270,7 +270,7 @@ func (m *membership) settle(now time.Duration, p Progress) {
 		}
 	}
 	l.advanceAudit(now)
-	l.dispatch(nil)
+	l.dispatch()
 	// With little room left, the acks would never add up to a ping while publishers wait for it.
 	starved := l.line.Len() > 0 && !m.busy && p.PingsAnswered == m.subscriber.lastPing
 	if starved && m.subscriber.unpinged.Messages > 0 {

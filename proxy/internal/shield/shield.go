@@ -230,11 +230,8 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 func (s *Shield) Lags() (all []stats.Lag) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for name, u := range s.upstreams {
-		for _, l := range u.lags.Status() {
-			l.Upstream = name
-			all = append(all, l)
-		}
+	for _, u := range s.upstreams {
+		all = append(all, u.lags.Status()...)
 	}
 	return all
 }

@@ -172,7 +172,7 @@ func (w *window) dispatch(awake *credit.Waiter) {
 		w.line.ResetLead()
 	}
 	for first := w.ignoredLine.First(); first != nil; first = w.ignoredLine.First() {
-		if !w.ceiling.Part(2).Admits(w.used.Plus(w.ignored), first.Size()) {
+		if !w.ceiling.Part(2).Admits(w.taken(), first.Size()) {
 			break
 		}
 		granted := w.ignoredLine.Grant(first, awake)

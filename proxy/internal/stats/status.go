@@ -48,7 +48,6 @@ type SharedLimit struct {
 
 // Lag is how far one protected subscriber, or one shared subscription's group, is behind.
 type Lag struct {
-	Upstream              string
 	Name                  string // the client identifier or the shared subscription: a client's own text, unescaped
 	Policy                string
 	Members               int
