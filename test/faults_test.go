@@ -84,16 +84,16 @@ func TestAWindowEndsPahoPythonsEndlessReconnect(t *testing.T) {
 	c.Policy = "to_broker {\nwindow = 4\n}"
 	s := start(t, c)
 	writer := Start(t, "", exec.Command(python(t), "testdata/paho_client.py", "backlog", Port(s.Address), "backlog", strconv.Itoa(count)))
-	for i, n := range numbers(count) {
+	// After a reconnect that fails, Paho forgets which messages had a PUBREC, and publishes them twice.
+	// So it pauses for as long as sluice takes to start.
+	for acknowledged := 1000; acknowledged < count; acknowledged += 1000 {
+		writer.AwaitLog(fmt.Sprintf("paused at %d", acknowledged))
+		s.Kill()
+		s.Restart()
+		writer.Signal(syscall.SIGHUP)
+	}
+	for _, n := range numbers(count) {
 		same(t, "message", reader.next().payload, n)
-		if i%1000 == 500 && i < 5000 {
-			s.Kill()
-			// After a reconnect that fails, Paho forgets which messages had a PUBREC, and publishes them twice.
-			// So it is frozen for as long as sluice takes to start.
-			writer.Signal(syscall.SIGSTOP)
-			s.Restart()
-			writer.Signal(syscall.SIGCONT)
-		}
 	}
 	same(t, "exit status", writer.Wait(), 0)
 }

@@ -1,9 +1,12 @@
 """Publishes numbered messages with Paho Python.
 
 echo PORT LEVEL TOPIC QOS COUNT   prints them as they come back
-backlog PORT TOPIC COUNT          queues them all at QoS 2, and reconnects until each is acknowledged
+backlog PORT TOPIC COUNT          queues them all at QoS 2, and reconnects until each is acknowledged;
+                                  after every thousand it waits for a SIGHUP
 """
+import itertools
 import queue
+import signal
 import sys
 
 import paho.mqtt.client as mqtt
@@ -32,8 +35,19 @@ def echo(port: str, level: str, topic: str, qos: str, count: str) -> None:
 
 def backlog(port: str, topic: str, count: str) -> None:
     acknowledged: queue.Queue[bool] = queue.Queue()
+    numbers = itertools.count(1)
+
+    def on_publish(*_: object) -> None:
+        # This runs on Paho's network thread, which can therefore neither send nor reconnect while it waits.
+        number = next(numbers)
+        if number % 1000 == 0 and number < int(count):
+            print("paused at", number, flush=True)
+            signal.sigwait({signal.SIGHUP})
+        acknowledged.put(True)
+
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
     client = new_client(client_id="backlog", clean_session=False)
-    client.on_publish = lambda *_: acknowledged.put(True)
+    client.on_publish = on_publish
     client.reconnect_delay_set(1, 1)
     for n in range(int(count)):
         client.publish(topic, str(n), 2)
