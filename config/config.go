@@ -11,16 +11,17 @@ import (
 
 // Config is a whole, checked configuration with every default filled in. It is not changed once in use.
 type Config struct {
-	MemoryLimit  int64 // bytes
-	DrainTimeout time.Duration
-	WillsOnDrain bool
-	Log          Log
-	Admin        *Admin   // nil: no admin port
-	Cluster      *Cluster // nil: limits are this process's own
-	Listeners    []Listener
-	Upstreams    []Upstream
-	Quotas       []Quota
-	Policies     policy.Set
+	MemoryLimit    int64 // bytes
+	DrainTimeout   time.Duration
+	DrainPerSecond float64 // clients dismissed; zero is all at once
+	WillsOnDrain   bool
+	Log            Log
+	Admin          *Admin   // nil: no admin port
+	Cluster        *Cluster // nil: limits are this process's own
+	Listeners      []Listener
+	Upstreams      []Upstream
+	Quotas         []Quota
+	Policies       policy.Set
 
 	origins map[string]map[string]string // by policy and setting: where it was given
 }

@@ -28,6 +28,8 @@ func policySettings(p *policy.Policy) []setting {
 		size("max_packet_size", &p.MaxPacketSize, 16, 1<<30),
 		duration("max_keep_alive", &p.MaxKeepAlive, 0, math.MaxUint16*time.Second),
 		integer("weight", &p.Weight, 1, 1000),
+		flag("strict", &p.Strict),
+		integer("topic_aliases", &p.TopicAliases, 0, math.MaxUint16),
 		text("quota", &p.Quota),
 	}
 }
@@ -227,7 +229,7 @@ func explainValue(s setting) string {
 	value := s.show()
 	isZero := slices.Contains([]string{"", "0", "0B", "0s"}, value)
 	switch {
-	case !isZero, s.name == "maximum_qos": // QoS 0 is a limit like any other
+	case !isZero, s.name == "maximum_qos", s.name == "topic_aliases": // for these, 0 is a limit like any other
 		return value
 	case s.name == "topics":
 		return "what it subscribes to"

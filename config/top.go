@@ -19,7 +19,7 @@ const (
 func defaults() *Config {
 	p := policy.Default()
 	return &Config{
-		MemoryLimit: fitMemory(256 << 20), DrainTimeout: 25 * time.Second, WillsOnDrain: true,
+		MemoryLimit: fitMemory(256 << 20), DrainTimeout: 25 * time.Second, DrainPerSecond: 500, WillsOnDrain: true,
 		Log: Log{Level: "info", Format: "text"}, Policies: policy.Set{Default: &p},
 	}
 }
@@ -29,6 +29,7 @@ func (l *loader) config(body hcl.Body) *Config {
 	top := l.decode(&hcl.Block{Body: body}, []setting{
 		size("memory_limit", &c.MemoryLimit, 64<<10, maxBytes),
 		duration("drain_timeout", &c.DrainTimeout, 0, maxDuration),
+		perSecond("drain_per_second", &c.DrainPerSecond),
 		flag("wills_on_drain", &c.WillsOnDrain),
 	}, "log", "admin", "cluster", "listener NAME", "upstream NAME", "quota NAME", "policy NAME")
 	if fitted := fitMemory(c.MemoryLimit); fitted < c.MemoryLimit {

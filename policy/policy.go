@@ -99,6 +99,8 @@ type Policy struct {
 	MaxPacketSize  int           // bytes
 	MaxKeepAlive   time.Duration // zero is no cap
 	Weight         int           // the relative length of a backlog's turn at a shared limit
+	Strict         bool          // refuse the packets that 3.x peers get slightly wrong
+	TopicAliases   int           // the most that an MQTT 5 client is offered
 	Quota          string        // a quota's name, or empty
 	ToBroker       Direction
 	ToClient       Direction
@@ -118,6 +120,7 @@ func Default() Policy {
 		OnOverrun:      OverrunHold,
 		MaxPacketSize:  16 << 20,
 		Weight:         1,
+		TopicAliases:   16,
 		ToBroker:       toBroker,
 		ToClient:       toClient,
 	}

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
-	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -14,12 +13,10 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
 	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // host is the world around one session. It chooses the client's policy, and hands each of the session's
@@ -33,13 +30,14 @@ type host struct {
 	source, local netip.AddrPort
 	certSum       *[sha256.Size]byte // nil without a client certificate
 
-	heldBytes atomic.Int64
+	memory memoryReport
 
 	// Touched only during events.
 	client policy.Client
 	policy *policy.Policy
 	entry  *admission.Entry // nil until the CONNECT
-	ticket uint64           // for the session's record, once it has been written
+	watch  brokerWatch
+	ticket uint64 // for the session's record, once it has been written
 }
 
 func (h *host) identified() bool { return h.entry != nil }
@@ -59,6 +57,7 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 	client := admission.Client{
 		ID:          clientID,
 		Upstream:    h.listener.upstream.cfg.Name,
+		Username:    h.client.Username,
 		Credentials: sha256.Sum256(credentials),
 		Proven:      len(connect.Password) > 0 || h.certSum != nil,
 		Resumes:     !connect.CleanStart,
@@ -94,7 +93,7 @@ func (h *host) Dial(why session.Dial) {
 	u := h.listener.upstream
 	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Records: h.services.records(u.cfg)}
 	if why != session.DialFirst {
-		h.entry.Redial(via, why == session.DialIfLegacy)
+		h.entry.Redial(via, why)
 		return
 	}
 	h.entry.Dial(shield.Applicant{Upstream: u.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()}, via)
@@ -102,12 +101,6 @@ func (h *host) Dial(why session.Dial) {
 
 // GaveUp implements session.Host.
 func (h *host) GaveUp() { h.entry.LeaveQueue() }
-
-// Newest implements session.Host.
-func (h *host) Newest() codec.Version { return h.entry.Address().Newest() }
-
-// Learn implements session.Host.
-func (h *host) Learn(v codec.Version) { h.entry.Address().Learn(v) }
 
 // ConnectAnswered implements session.Host.
 func (h *host) ConnectAnswered() { h.entry.Admission().ConnectAnswered() }
@@ -149,30 +142,6 @@ func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
 	}
 }
 
-// Remember implements session.Host.
-func (h *host) Remember(r ledger.Record) {
-	u := h.listener.upstream.cfg
-	switch records := h.services.records(u); {
-	case records == nil:
-	case h.ticket == 0:
-		h.ticket = records.Open(u.Name, h.entry.ID(), r)
-	default:
-		records.Update(u.Name, h.entry.ID(), h.ticket, r)
-	}
-}
-
-// DroppedProperties implements session.Host.
-func (h *host) DroppedProperties(in codec.Type) {
-	fields := append(h.logFields(), "packet", in.String(), "properties", string(h.listener.upstream.cfg.Properties))
-	h.services.events.warn(propertiesDropped, "dropped MQTT 5 properties or options that the broker cannot carry", fields...)
-}
-
-// Starved implements session.Host.
-func (h *host) Starved(accepted bool) { h.services.memory.Starved(h, accepted) }
-
-// Stuck implements session.Host.
-func (h *host) Stuck() { h.services.memory.Stuck() }
-
 // Ending implements session.Host.
 func (h *host) Ending(r reason.Reason, detail string) {
 	if !r.Routine() || h.services.log.IsDebug() {
@@ -189,43 +158,19 @@ func (h *host) logFields() []any {
 	return append([]any{"client_id", plaintext.Escape(h.entry.ID()), "policy", h.policy.Name}, fields...)
 }
 
-// HeldBytes implements memory.Holder.
-func (h *host) HeldBytes() int64 { return h.heldBytes.Load() }
-
-// Wake implements memory.Holder.
-func (h *host) Wake() { h.link.Wake() }
-
-// Evict implements memory.Holder.
-func (h *host) Evict(detail string, done func()) {
-	posted := h.link.Post(func(t *turn.Turn) {
-		defer done()
-		h.session.Abort(t, reason.MemoryLimit, detail)
-	})
-	if !posted {
-		done()
-	}
-}
-
 // settle tells the services what an event has changed.
 func (h *host) settle() {
 	h.reportMemory()
 	if h.identified() {
 		h.entry.Settle()
-	}
-}
-
-func (h *host) reportMemory() {
-	held := int64(h.session.Memory())
-	if before := h.heldBytes.Load(); held != before {
-		h.heldBytes.Store(held)
-		h.services.memory.Changed(held < before)
+		h.reportBrokerHealth()
 	}
 }
 
 // close takes the connection out of the services, once its session has been freed.
 func (h *host) close() {
-	h.reportMemory()
-	h.services.memory.Forget(h)
+	h.endMemoryReport()
+	h.endBrokerWatch()
 	if h.identified() {
 		h.services.gate.Remove(h.entry)
 	}

@@ -171,6 +171,8 @@ func (s scrape) flow(flows []*stats.Flow) {
 	s.gauge("sluice_paused_connections", "Connections whose sender is not being read.", sum(flows, func(f *flow) *atomic.Int64 { return &f.Paused }))
 	s.counter("sluice_retransmissions_stripped_total", "Resent packets that were not sent on.",
 		sum(flows, func(f *flow) *atomic.Int64 { return &f.Stripped }))
+	s.counter("sluice_written_off_total", "Messages that their receiver never answered, and whose credit sluice took back.",
+		sum(flows, func(f *flow) *atomic.Int64 { return &f.WrittenOff }))
 	s.counter("sluice_rejected_total", "Messages that sluice answered with an error.", sum(flows, func(f *flow) *atomic.Int64 { return &f.Rejected }))
 	s.counter("sluice_lowered_total", "Messages and wills sent on at a lower QoS.", sum(flows, func(f *flow) *atomic.Int64 { return &f.Lowered }))
 	for l := range limit.All() {

@@ -43,13 +43,6 @@ func (e *Entry) Dial(a shield.Applicant, via Route) {
 	})
 }
 
-// Redial connects to the same address again. With onlyIfLegacy, an address that proves to speak MQTT 5 is not dialled.
-func (e *Entry) Redial(via Route, onlyIfLegacy bool) {
-	ctx := e.beginDial()
-	address := e.address
-	e.inBackground(func() { e.redial(ctx, via, address, onlyIfLegacy) })
-}
-
 // LeaveQueue is for a client that has closed with nothing to deliver. If it does not have to wait
 // it is dialled all the same, as it may have only half-closed.
 func (e *Entry) LeaveQueue() {
@@ -91,7 +84,7 @@ func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
 func (e *Entry) dial(ctx context.Context, via Route, id string, predecessors []*Entry) {
 	var record *ledger.Record
 	if e.client.Resumes && via.Records != nil {
-		if r, known := via.Records.Load(ctx, e.client.Upstream, id); known {
+		if r, known := via.Records.Load(ctx, ledger.Key{Upstream: e.client.Upstream, ClientID: id, Username: e.client.Username}); known {
 			record = &r
 		}
 	}
@@ -102,26 +95,6 @@ func (e *Entry) dial(ctx context.Context, via Route, id string, predecessors []*
 	}
 	e.cancelWills(ctx, predecessors)
 	e.attach(conn, address, record)
-}
-
-func (e *Entry) redial(ctx context.Context, via Route, address *route.Address, onlyIfLegacy bool) {
-	if onlyIfLegacy {
-		speaksV5, err := address.SpeaksV5(ctx)
-		if err != nil {
-			e.refuse(reason.BrokerUnreachable, err.Error())
-			return
-		}
-		if speaksV5 {
-			e.refuse(reason.BrokerClosed, "the broker speaks MQTT 5, and closed on this client's CONNECT")
-			return
-		}
-	}
-	conn, err := address.Dial(ctx, via.Source, via.Local)
-	if err != nil {
-		e.refuse(reason.BrokerUnreachable, err.Error())
-		return
-	}
-	e.attach(conn, address, nil)
 }
 
 func (e *Entry) attach(conn net.Conn, address *route.Address, record *ledger.Record) {

@@ -17,6 +17,7 @@ type Client struct {
 	// ID is the client identifier at the broker.
 	ID       string
 	Upstream string // its name
+	Username string
 	// Credentials is a hash of the listener, the username, the password and the certificate.
 	Credentials [sha256.Size]byte
 	// Proven says that the credentials include a password or a certificate.

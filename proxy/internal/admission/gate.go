@@ -23,7 +23,6 @@ type Session interface {
 
 	// For a newer connection that takes over from this one.
 	Live() bool
-	NotifyTakeover(t *turn.Turn)
 	Flushing() bool
 	CancelWill(t *turn.Turn, evenIfLive bool) bool
 	Closed() bool

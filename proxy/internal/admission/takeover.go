@@ -27,12 +27,11 @@ func (e *Entry) waitForFlush(ctx context.Context, predecessors []*Entry) (inheri
 	defer cancel()
 	var places shield.Places // written in the predecessor's event, so it may be read only after a wait that succeeded
 	for i, old := range predecessors {
-		notify := func(t *turn.Turn) bool {
+		notify := func(*turn.Turn) bool {
 			if i == 0 {
 				sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Live())
 				places = old.admission.Places(sameClient)
 			}
-			old.session.NotifyTakeover(t)
 			return true
 		}
 		done := old.await(ctx, notify, func(s Session) bool { return !s.Flushing() })

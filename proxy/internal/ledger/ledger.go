@@ -28,12 +28,17 @@ func (r *Record) size() int {
 	return n
 }
 
+// Key says whose session a record is about.
+type Key struct {
+	Upstream, ClientID, Username string
+}
+
 // Ledger is a table of records. Only Load may wait.
 type Ledger interface {
-	Load(ctx context.Context, upstream, clientID string) (Record, bool)
+	Load(ctx context.Context, whose Key) (Record, bool)
 	// Open writes the record of a connection that the broker has just accepted. The ticket, which is never zero,
 	// is higher for a later connection.
-	Open(upstream, clientID string, r Record) (ticket uint64)
+	Open(whose Key, r Record) (ticket uint64)
 	// Update writes it again, unless a newer connection has opened it since.
-	Update(upstream, clientID string, ticket uint64, r Record)
+	Update(whose Key, ticket uint64, r Record)
 }

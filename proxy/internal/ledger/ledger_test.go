@@ -16,20 +16,20 @@ import (
 func TestOnlyTheNewestConnectionSetsTheEnd(t *testing.T) {
 	ended := Record{Timed: true, Interval: 5, End: time.UnixMilli(1_800_000_000_000)}
 	check := func(t *testing.T, older, newer Ledger, flush func()) {
-		first := older.Open("u", "c", Record{Timed: true, Interval: 5})
+		first := older.Open(Key{Upstream: "u", ClientID: "c"}, Record{Timed: true, Interval: 5})
 		time.Sleep(time.Millisecond) // tickets count microseconds
-		second := newer.Open("u", "c", Record{Timed: true, Interval: 5})
-		older.Update("u", "c", first, ended)
+		second := newer.Open(Key{Upstream: "u", ClientID: "c"}, Record{Timed: true, Interval: 5})
+		older.Update(Key{Upstream: "u", ClientID: "c"}, first, ended)
 		flush()
-		if r, known := older.Load(t.Context(), "u", "c"); !known || !r.End.IsZero() {
+		if r, known := older.Load(t.Context(), Key{Upstream: "u", ClientID: "c"}); !known || !r.End.IsZero() {
 			t.Errorf("after the older one's close: %+v", r)
 		}
-		newer.Update("u", "c", second, ended)
+		newer.Update(Key{Upstream: "u", ClientID: "c"}, second, ended)
 		flush()
-		if r, _ := older.Load(t.Context(), "u", "c"); !r.End.Equal(ended.End) {
+		if r, _ := older.Load(t.Context(), Key{Upstream: "u", ClientID: "c"}); !r.End.Equal(ended.End) {
 			t.Errorf("after the newer one's close: %+v", r)
 		}
-		if _, known := older.Load(t.Context(), "other", "c"); known {
+		if _, known := older.Load(t.Context(), Key{Upstream: "other", ClientID: "c"}); known {
 			t.Error("another upstream knows it")
 		}
 	}
@@ -56,9 +56,9 @@ func connect(t *testing.T) *redis.Client {
 // patient gives a busy machine more than one try at Load's short wait.
 type patient struct{ *Shared }
 
-func (p patient) Load(ctx context.Context, upstream, clientID string) (r Record, known bool) {
+func (p patient) Load(ctx context.Context, whose Key) (r Record, known bool) {
 	for tries := 0; tries < 3 && !known; tries++ {
-		r, known = p.Shared.Load(ctx, upstream, clientID)
+		r, known = p.Shared.Load(ctx, whose)
 	}
 	return r, known
 }
@@ -71,29 +71,29 @@ func TestVersion1OfARecordInRedisStillOpens(t *testing.T) {
 	want := Record{End: time.UnixMilli(1_800_000_000_000), Interval: 60, Subscriptions: []bridge.Subscription{
 		{Filter: "a/#", ID: 7, NoLocal: true, RetainAsPublished: true, RetainHandling: 2},
 	}}
-	if got, _ := (patient{NewShared(client, "sluice")}).Load(t.Context(), "legacy", "abc"); !reflect.DeepEqual(got, want) {
+	if got, _ := (patient{NewShared(client, "sluice")}).Load(t.Context(), Key{Upstream: "legacy", ClientID: "abc"}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestASessionResumedWithAnExpiryOf0GetsItsEnd(t *testing.T) {
 	l := NewLocal()
-	l.Update("u", "c", l.Open("u", "c", Record{Timed: true}), Record{Timed: true, End: time.Now()})
-	if r, _ := l.Load(t.Context(), "u", "c"); r.End.IsZero() {
+	l.Update(Key{Upstream: "u", ClientID: "c"}, l.Open(Key{Upstream: "u", ClientID: "c"}, Record{Timed: true}), Record{Timed: true, End: time.Now()})
+	if r, _ := l.Load(t.Context(), Key{Upstream: "u", ClientID: "c"}); r.End.IsZero() {
 		t.Error("it has none")
 	}
 }
 
 func TestTheLocalTableIsBoundedAndWhatItForgetsIsKept(t *testing.T) {
 	l := NewLocal()
-	forgotten := l.Open("u", "first", Record{Timed: true, Interval: 5})
+	forgotten := l.Open(Key{Upstream: "u", ClientID: "first"}, Record{Timed: true, Interval: 5})
 	large := Record{Timed: true, Interval: 5, Subscriptions: []bridge.Subscription{{Filter: string(make([]byte, 60_000))}}}
 	for i := range 2000 {
-		l.Open("u", fmt.Sprint(i), large)
-		l.Open("u", fmt.Sprint("clean", i), Record{})
+		l.Open(Key{Upstream: "u", ClientID: fmt.Sprint(i)}, large)
+		l.Open(Key{Upstream: "u", ClientID: fmt.Sprint("clean", i)}, Record{})
 	}
-	l.Update("u", "first", forgotten, Record{Timed: true, Interval: 5, End: time.Now()})
-	if _, known := l.Load(t.Context(), "u", "first"); known || l.table.bytes > maxBytes || l.table.Len() != maxBytes/large.size() {
+	l.Update(Key{Upstream: "u", ClientID: "first"}, forgotten, Record{Timed: true, Interval: 5, End: time.Now()})
+	if _, known := l.Load(t.Context(), Key{Upstream: "u", ClientID: "first"}); known || l.table.bytes > maxBytes || l.table.Len() != maxBytes/large.size() {
 		t.Errorf("known: %v, with %d records of %d bytes", known, l.table.Len(), l.table.bytes)
 	}
 }

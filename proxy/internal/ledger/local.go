@@ -19,7 +19,7 @@ type key struct {
 	client   [sha256.Size]byte
 }
 
-func keyOf(upstream, clientID string) key { return key{upstream, sha256.Sum256([]byte(clientID))} }
+func keyOf(whose Key) key { return key{whose.Upstream, sha256.Sum256([]byte(whose.ClientID))} }
 
 type entry struct {
 	Record
@@ -66,20 +66,20 @@ type Local struct {
 func NewLocal() *Local { return &Local{table: newTable()} }
 
 // Load implements Ledger.
-func (l *Local) Load(_ context.Context, upstream, clientID string) (Record, bool) {
+func (l *Local) Load(_ context.Context, whose Key) (Record, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	e, ok := l.table.Peek(keyOf(upstream, clientID))
+	e, ok := l.table.Peek(keyOf(whose))
 	return e.Record, ok
 }
 
 // Open implements Ledger. It adds a record only for a session that may get an end, so that other clients
 // do not push those records out of the table.
-func (l *Local) Open(upstream, clientID string, r Record) uint64 {
+func (l *Local) Open(whose Key, r Record) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.tickets++
-	if k := keyOf(upstream, clientID); r.Timed || l.table.Contains(k) {
+	if k := keyOf(whose); r.Timed || l.table.Contains(k) {
 		l.table.put(k, l.tickets, r)
 	}
 	return l.tickets
@@ -87,10 +87,10 @@ func (l *Local) Open(upstream, clientID string, r Record) uint64 {
 
 // Update implements Ledger. If the table has no record, it has no ticket to show that this connection
 // is the newest. An end could then wipe a newer session, so only a record without one is added.
-func (l *Local) Update(upstream, clientID string, ticket uint64, r Record) {
+func (l *Local) Update(whose Key, ticket uint64, r Record) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	k := keyOf(upstream, clientID)
+	k := keyOf(whose)
 	onlySubscriptions := r.End.IsZero() && len(r.Subscriptions) > 0
 	if l.table.Contains(k) || onlySubscriptions {
 		l.table.put(k, ticket, r)

@@ -66,10 +66,10 @@ func (s *Shared) name(k key) string {
 }
 
 // Load implements Ledger. Of the record in Redis and one that is queued here, it returns the newer connection's.
-func (s *Shared) Load(ctx context.Context, upstream, clientID string) (Record, bool) {
+func (s *Shared) Load(ctx context.Context, whose Key) (Record, bool) {
 	ctx, cancel := context.WithTimeout(ctx, loadTime)
 	defer cancel()
-	k := keyOf(upstream, clientID)
+	k := keyOf(whose)
 	s.mu.Lock()
 	own, known := s.unwritten.Peek(k)
 	s.mu.Unlock()
@@ -97,20 +97,20 @@ func (s *Shared) Load(ctx context.Context, upstream, clientID string) (Record, b
 }
 
 // Open implements Ledger.
-func (s *Shared) Open(upstream, clientID string, r Record) uint64 {
+func (s *Shared) Open(whose Key, r Record) uint64 {
 	s.mu.Lock()
 	s.ticket = max(s.ticket+1, uint64(s.onRedisClock(time.Now()).UnixMicro()))
 	ticket := s.ticket
 	s.mu.Unlock()
-	s.Update(upstream, clientID, ticket, r)
+	s.Update(whose, ticket, r)
 	return ticket
 }
 
 // Update implements Ledger.
-func (s *Shared) Update(upstream, clientID string, ticket uint64, r Record) {
+func (s *Shared) Update(whose Key, ticket uint64, r Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unwritten.put(keyOf(upstream, clientID), ticket, r)
+	s.unwritten.put(keyOf(whose), ticket, r)
 	select {
 	case s.dirty <- struct{}{}:
 	default:

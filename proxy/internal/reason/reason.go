@@ -36,6 +36,8 @@ const (
 	ConnectRate
 	StillFlushing
 	TakenOver
+	Superseded
+	CrowdedOut
 	Drain
 	InternalError
 	// Count is one more than the last reason.
@@ -75,6 +77,8 @@ var table = [Count]struct {
 	ConnectRate:            {"connect_rate", 0x9F},
 	StillFlushing:          {"still_flushing", 0x89},
 	TakenOver:              {"taken_over", 0x8E},
+	Superseded:             {"superseded", 0x8E},
+	CrowdedOut:             {"crowded_out", 0x89},
 	Drain:                  {"drain", 0x8B},
 	InternalError:          {"internal_error", 0x80},
 }
@@ -87,7 +91,7 @@ func (r Reason) Code() byte { return table[r].code }
 // Routine reports whether the close needs no operator's attention.
 func (r Reason) Routine() bool {
 	switch r {
-	case ClientDisconnected, ClientClosed, TakenOver, Drain:
+	case ClientDisconnected, ClientClosed, TakenOver, Superseded, Drain:
 		return true
 	}
 	return false

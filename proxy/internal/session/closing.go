@@ -19,7 +19,7 @@ const (
 	closeTime = time.Second
 	// defaultFlushTimeout bounds a flush that makes no progress, where the upstream sets no ack_timeout.
 	defaultFlushTimeout = time.Minute
-	// readAheadTime is how long a client with a backlog is read on, to find a close or a DISCONNECT behind it.
+	// readAheadTime is how long a client with a backlog is read on, to find a DISCONNECT behind it.
 	readAheadTime = 250 * time.Millisecond
 )
 
@@ -28,8 +28,6 @@ type ending struct {
 	// pendingDisconnect is the DISCONNECT of the peer that left first, to pass on after its messages.
 	pendingDisconnect []byte
 	leftAt            time.Duration // when that peer left
-	// takeoverReadUntil is how long the client is read on, as a new connection has its identifier.
-	takeoverReadUntil time.Duration
 	// lastReadUntil is how long the client is read for its DISCONNECT, once the broker has been given up.
 	lastReadUntil time.Duration
 	reason        reason.Reason

@@ -131,7 +131,7 @@ func FuzzSession(f *testing.F) {
 					[]func(){
 						func() { r.session.Drain(t, t.Now+9*time.Second, n&4 == 0) },
 						func() { r.session.CancelWill(t, n&4 == 0) },
-						func() { r.session.NotifyTakeover(t) },
+						func() { t.HungUp[side] = true },
 						func() { r.session.Abort(t, reason.MemoryLimit, "") },
 					}[n&3]()
 				})

@@ -10,8 +10,6 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
@@ -28,16 +26,12 @@ type handshake struct {
 	clientID string // the client's own, or the one to assign
 	early    []byte // what the client has sent since
 	scanned  int    // how much of early is known to hold no AUTH
-	record   *ledger.Record
-	legacy   *legacy
 	timeout  time.Duration
 
 	clientClosed bool
-	guessing     bool // the broker's version is being found out, and is worth remembering
-	fresh        bool // the session is to start anew
-	wiped        bool // the broker is known to have no old session
-	wiping       bool // this connect is only to make it so
-	persistent   bool // this connect asks the broker to keep the session
+
+	detection
+	resumption
 }
 
 // readConnect keeps a copy of the client's CONNECT.
@@ -112,29 +106,6 @@ func (h *handshake) authenticating() bool {
 	return ok
 }
 
-// detectsVersion reports whether a broker that refuses this client's version is tried again with an older one.
-func (h *handshake) detectsVersion() bool {
-	return h.env.upstream.Protocol == config.ProtocolAuto && h.client.isV5()
-}
-
-// onFirstDial chooses the version to try first, and whether the session starts anew.
-func (h *handshake) onFirstDial(now time.Duration, record *ledger.Record) {
-	auto := h.env.upstream.Protocol == config.ProtocolAuto
-	switch {
-	case h.client.isV5():
-		h.broker.version = h.env.host.Newest()
-	case auto:
-		h.broker.version = h.client.version
-	default:
-		h.broker.version = min(h.env.host.Newest(), codec.V311)
-	}
-	// A Mosquitto bridge's protocol level may be refused where the plain one is not, so it proves nothing.
-	h.guessing = auto && h.broker.isV5() && !h.connect.Bridge
-	h.record = record
-	expired := record != nil && !record.End.IsZero() && !h.env.wall(now).Before(record.End)
-	h.fresh = h.connect.CleanStart || expired
-}
-
 // connackTimeout is how long the broker has to answer a CONNECT.
 func (h *handshake) connackTimeout() time.Duration {
 	if ackTimeout := h.env.upstream.AckTimeout; ackTimeout > 0 {
@@ -194,39 +165,6 @@ func (h *handshake) connectProperties() codec.Properties {
 	return properties
 }
 
-// translateConnect maps Clean Start and Session Expiry onto the one flag that a 3.x broker has.
-// To start anew and also be kept takes two connects: a clean one that wipes the old session, and then a persistent one.
-func (h *handshake) translateConnect(c *codec.Connect) error {
-	keep := !c.CleanStart
-	if h.client.isV5() {
-		if err := h.checkForLegacyBroker(); err != nil {
-			return err
-		}
-		h.legacy = &legacy{sender: bridge.SenderID(h.clientID), expiry: c.Properties.Number(codec.SessionExpiry, 0)}
-		if c.Will != nil {
-			h.legacy.willDelay = c.Will.Properties.Number(codec.WillDelay, 0)
-		}
-		keep = h.legacy.expiry > 0
-		c.HasUsername = c.HasUsername || c.HasPassword // [MQTT-3.1.2-22] of 3.1.1
-	}
-	versionChanges := h.client.version != c.Version
-	loweredTo31 := versionChanges && c.Version == codec.V31 // which takes no empty identifier
-	if h.client.isV5() || (loweredTo31 && c.CleanStart) {
-		c.ClientID = []byte(h.clientID)
-	}
-	liftedFrom31 := versionChanges && h.client.version == codec.V31 // which allows a password alone
-	if liftedFrom31 && !c.HasUsername {
-		c.HasPassword = false
-	}
-	h.wiping = h.fresh && keep && !h.wiped
-	h.persistent = !h.wiping && (keep || !h.fresh)
-	c.CleanStart = !h.persistent
-	if h.wiping {
-		c.Will = nil
-	}
-	return nil
-}
-
 // passEarlyAuth takes the AUTH packets out of what the client has sent early, as the CONNACK waits for them.
 func (h *handshake) passEarlyAuth(t *turn.Turn) error {
 	for h.authenticating() {
@@ -248,24 +186,6 @@ func (h *handshake) passEarlyAuth(t *turn.Turn) error {
 		h.early = slices.Delete(h.early, h.scanned, h.scanned+header.Size())
 	}
 	return nil
-}
-
-// needsSecondConnect reports whether a connect that the broker accepted was not the one to keep.
-func (h *handshake) needsSecondConnect(connack *codec.Connack) bool {
-	// A client that wants to resume a session and have none kept needs a persistent connect to find it.
-	// If there was none, that connect has made one which nobody wants. 3.1 does not say whether there was.
-	onlyToResume := h.legacy != nil && h.persistent && h.legacy.expiry == 0
-	foundNone := !connack.SessionPresent && h.broker.version != codec.V31
-	return h.wiping || (onlyToResume && foundNone)
-}
-
-// restoreFilters gives a resumed session the subscription options from its record.
-func (h *handshake) restoreFilters(connack *codec.Connack) {
-	probablyResumed := h.broker.version == codec.V31 && !h.fresh // 3.1 does not say
-	resumed := connack.SessionPresent || probablyResumed
-	if resumed && h.legacy != nil && h.record != nil {
-		h.legacy.filters.Restore(h.record.Subscriptions)
-	}
 }
 
 func (h *handshake) memory() int { return len(h.raw) + cap(h.early) }

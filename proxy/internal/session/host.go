@@ -26,10 +26,7 @@ type Host interface {
 	Dial(why Dial)
 	// GaveUp says that the client closed with nothing to deliver, so that a wait for a dial is pointless.
 	GaveUp()
-	// Newest is the newest version that the dialled address is taken to speak.
-	Newest() codec.Version
-	// Learn says in which version the broker answered, when that is news about its address.
-	Learn(v codec.Version)
+	Versions
 	// ConnectAnswered says that the broker has answered the CONNECT with a refusal or an AUTH.
 	ConnectAnswered()
 	// Accepted says that the broker took the client. False refuses it as over its quota.
@@ -47,19 +44,6 @@ type Host interface {
 	// Ending says, once, why the connection ends. detail holds no text of the client's.
 	Ending(r reason.Reason, detail string)
 }
-
-// Dial is why a session asks for a connection to the broker.
-type Dial uint8
-
-// The occasions to dial.
-const (
-	// DialFirst admits the client and chooses an address.
-	DialFirst Dial = iota
-	// DialAgain is for the same address.
-	DialAgain
-	// DialIfLegacy follows a silent close: the same address again, unless it proves to speak MQTT 5.
-	DialIfLegacy
-)
 
 // Settings are what the configuration says of one connection.
 type Settings struct {

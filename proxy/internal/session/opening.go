@@ -48,7 +48,8 @@ func (s *Session) Dialled(t *turn.Turn, record *ledger.Record) {
 	}
 	h := s.handshake
 	if h.broker.version == 0 {
-		h.onFirstDial(t.Now, record)
+		h.chooseVersion()
+		h.readRecord(t.Now, record)
 	}
 	h.broker.writeClosed = false
 	h.broker.hungUp = false
@@ -111,23 +112,9 @@ func (s *Session) onConnack(t *turn.Turn, p *packet) error {
 	if err := connack.Decode(spoken, p.body()); err != nil {
 		return err
 	}
-	versionRefused := connack.Code == codeOldBadVersion
-	versionMisread := spoken != asked
-	switch {
-	case versionRefused && h.detectsVersion() && asked > codec.V31:
-		h.broker.version--
-		h.guessing = !h.connect.Bridge
-		s.dial(t, DialAgain)
+	agreed := s.agreeOnVersion(t, &connack, spoken)
+	if !agreed {
 		return nil
-	case versionMisread && h.detectsVersion():
-		s.closedInHandshake(t, broker, "") // its answer means nothing
-		return nil
-	case versionRefused, versionMisread && connack.Code == codeSuccess:
-		s.refuse(t, reason.UnsupportedVersion, fmt.Sprintf("the broker does not speak MQTT %v: check the upstream's protocol", asked))
-		return nil
-	case h.guessing:
-		h.guessing = false
-		s.host.Learn(asked)
 	}
 	switch {
 	case connack.Code != codeSuccess:
@@ -136,8 +123,7 @@ func (s *Session) onConnack(t *turn.Turn, p *packet) error {
 		h.passRefusal(t, &connack, spoken)
 		s.close(t)
 	case h.needsSecondConnect(&connack):
-		h.fresh = true
-		h.wiped = true
+		h.noteWiped()
 		h.broker.send(t, []byte(disconnectPacket))
 		t.End[broker] = turn.Shut
 		s.enter(awaitRedial, t.Now+redialTime)
@@ -166,14 +152,8 @@ func (s *Session) closedInHandshake(t *turn.Turn, side turn.Side, detail string)
 		}
 	case s.phase == awaitRedial:
 		s.dial(t, DialAgain)
-	case s.phase == awaitConnack && h.detectsVersion() && h.broker.isV5():
-		h.broker.version = codec.V311
-		s.dial(t, DialIfLegacy)
 	case s.phase == awaitConnack:
-		if detail != "" {
-			detail = ": " + detail
-		}
-		s.refuse(t, reason.BrokerClosed, "the broker closed without a CONNACK"+detail)
+		s.closedWithoutConnack(t, detail)
 	}
 }
 
@@ -189,14 +169,10 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 		s.refuse(t, reason.QuotaConnections, "")
 		return
 	}
-	connack.SessionPresent = connack.SessionPresent && !h.wiped
+	connack.SessionPresent = h.sessionPresent(connack)
 	agreed := h.negotiate(connack.Properties)
 	h.sendAcceptance(t, connack, raw, agreed)
-	h.restoreFilters(connack)
-	s.legacy = h.legacy
-	if s.legacy != nil {
-		s.legacy.persistent = h.persistent
-	}
+	s.legacy = h.resume(connack)
 	s.flows[broker].shared = shared
 	s.applyTerms(agreed)
 	s.applyLimits(t.Now)

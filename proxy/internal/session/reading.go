@@ -80,8 +80,6 @@ func (s *Session) wantsInput(side turn.Side) bool {
 		return true // what is left is no more than a socket holds, and its close matters
 	case p.ownAnswers >= socketSlack:
 		return false // it asks, and does not read the answers
-	case side == client && s.ending.takeoverReadUntil != 0:
-		return true
 	}
 	return !s.flows[side.Other()].full() || s.owesAnswer(side)
 }

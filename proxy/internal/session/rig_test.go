@@ -184,21 +184,6 @@ func (r *rig) Identify(*codec.Connect, string) session.Settings {
 	return session.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
 }
 
-func (r *rig) Dial(why session.Dial) {
-	r.dialled = true
-	r.called([]string{"dial", "redial", "redial-if-legacy"}[why])
-}
-
-func (r *rig) Newest() codec.Version {
-	switch r.cfg.Upstreams[0].Protocol {
-	case config.Protocol31:
-		return codec.V31
-	case config.Protocol311:
-		return codec.V311
-	}
-	return codec.V5
-}
-
 func (r *rig) Accepted(string) (session.Shared, bool) {
 	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
 	return r.admission, r.admission.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
@@ -219,7 +204,6 @@ func (r *rig) Remember(record ledger.Record) {
 }
 
 func (r *rig) GaveUp()                            { r.called("gave-up") }
-func (r *rig) Learn(v codec.Version)              { r.called("learn " + v.String()) }
 func (r *rig) DroppedProperties(in codec.Type)    { r.called("dropped " + in.String()) }
 func (r *rig) Starved(bool)                       {}
 func (r *rig) ConnectAnswered()                   {}

@@ -30,6 +30,7 @@ type Session struct {
 	pings     pings
 
 	phaseDeadline time.Duration
+	brokerHeardAt time.Duration
 	backlogUntil  time.Duration // what is read before this may have been sent before the CONNACK
 
 	// The client's limits, fixed at the CONNACK. No reload changes them.
@@ -62,6 +63,9 @@ var sides = [2]turn.Side{client, broker}
 // Receive implements turn.Handler.
 func (s *Session) Receive(t *turn.Turn, from turn.Side, data []byte) {
 	s.peers[from].lastRead = t.Now
+	if from == broker {
+		s.brokerHeardAt = t.Now
+	}
 	s.budget.progressed()
 	s.input(t, from, data)
 	s.advance(t)

@@ -10,23 +10,9 @@ import (
 // Live reports whether the client seems to be connected.
 func (s *Session) Live() bool { return !s.peers[client].readClosed }
 
-// NotifyTakeover says that a new connection has this one's client identifier. A client's close may lie
-// unread behind its backlog, so for a moment the session reads on.
-func (s *Session) NotifyTakeover(t *turn.Turn) {
-	if s.Live() && s.hasUndelivered() && s.ending.takeoverReadUntil == 0 {
-		s.ending.takeoverReadUntil = t.Now + readAheadTime
-	}
-}
-
 // Flushing reports whether a takeover could now cut off messages from a client that has closed.
 func (s *Session) Flushing() bool {
-	switch {
-	case s.phase == closed:
-		return false
-	case s.ending.takeoverReadUntil != 0:
-		return true // it is too early to tell
-	}
-	return s.clientMayHaveLeft() && s.hasUndelivered()
+	return s.phase != closed && s.clientMayHaveLeft() && s.hasUndelivered()
 }
 
 func (s *Session) clientMayHaveLeft() bool {
@@ -34,7 +20,7 @@ func (s *Session) clientMayHaveLeft() bool {
 		// A client that is not accepted yet is never read on, so its close may lie behind a full buffer.
 		return s.handshake.clientClosed || s.peers[client].paused
 	}
-	return s.peers[client].readClosed
+	return s.peers[client].readClosed || s.peers[client].hungUp
 }
 
 func (s *Session) hasUndelivered() bool {

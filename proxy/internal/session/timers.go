@@ -17,7 +17,6 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 		return 0
 	}
 	first := turn.Earlier(s.phaseDeadline, s.budget.stuckAt)
-	first = turn.Earlier(first, s.ending.takeoverReadUntil)
 	first = turn.Earlier(first, s.ending.lastReadUntil)
 	first = turn.Earlier(first, s.drain.dueAt(now))
 	if s.phase.handshaking() {
@@ -41,9 +40,6 @@ func (s *Session) expire(t *turn.Turn) {
 	// Any timer may close the session, after which no other is due.
 	due := func(at time.Duration) bool { return at != 0 && at <= t.Now && s.phase != closed }
 	s.noteUnsent(t)
-	if due(s.ending.takeoverReadUntil) {
-		s.ending.takeoverReadUntil = 0
-	}
 	if due(s.budget.stuckAt) {
 		s.budget.stuckAt = t.Now + stuckTime
 		s.host.Stuck()

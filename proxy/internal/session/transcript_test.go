@@ -12,8 +12,6 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
@@ -212,34 +210,6 @@ func (c *conversation) act(side turn.Side, kind string, w words) {
 			data = data[n:]
 		}
 	}
-}
-
-func (c *conversation) host(answer string, w words) {
-	var record *ledger.Record
-	if w.has("ends") {
-		record = &ledger.Record{End: c.state.Epoch.Add(c.now + c.duration(w["ends"]))}
-		record.Subscriptions = []bridge.Subscription{{Filter: "t", ID: uint32(w.number("sub_id", 0))}}
-	}
-	if answer == "dialled" {
-		c.dial(record)
-		return
-	}
-	c.event(func(t *turn.Turn) {
-		switch answer {
-		case "unreachable":
-			c.session.Refuse(t, reason.BrokerUnreachable, "")
-		case "drain":
-			c.session.Drain(t, t.Now+20*time.Second, !w.has("no_wills"))
-		case "cancel-will":
-			c.session.CancelWill(t, w.has("live"))
-		case "rival":
-			c.session.NotifyTakeover(t)
-		case "evict":
-			c.session.Abort(t, reason.MemoryLimit, "")
-		default:
-			c.fail("no such answer")
-		}
-	})
 }
 
 func (c *conversation) record(to turn.Side, packet []byte) {

@@ -13,20 +13,21 @@ import (
 
 // Flow counts one direction.
 type Flow struct {
-	Messages  [3]atomic.Int64 // PUBLISH packets sent on, by QoS
-	Bytes     atomic.Int64    // of all packets, as written
-	InFlight  atomic.Int64
-	Held      atomic.Int64
-	HeldBytes atomic.Int64
-	Paused    atomic.Int64              // connections whose sender is not being read
-	Waiting   [limit.Count]atomic.Int64 // connections, by the limit that holds them now
-	Delayed   [limit.Count]atomic.Int64 // messages that were held, by the limit in force on arrival
-	Stripped  atomic.Int64
-	Rejected  atomic.Int64
-	Lowered   atomic.Int64
-	Dropped   [Drops]atomic.Int64
-	HoldTime  Histogram // of messages that were held
-	AckTime   Histogram // from sending to the receiver's first answer
+	Messages   [3]atomic.Int64 // PUBLISH packets sent on, by QoS
+	Bytes      atomic.Int64    // of all packets, as written
+	InFlight   atomic.Int64
+	Held       atomic.Int64
+	HeldBytes  atomic.Int64
+	Paused     atomic.Int64              // connections whose sender is not being read
+	Waiting    [limit.Count]atomic.Int64 // connections, by the limit that holds them now
+	Delayed    [limit.Count]atomic.Int64 // messages that were held, by the limit in force on arrival
+	Stripped   atomic.Int64
+	WrittenOff atomic.Int64 // messages that their receiver passed over
+	Rejected   atomic.Int64
+	Lowered    atomic.Int64
+	Dropped    [Drops]atomic.Int64
+	HoldTime   Histogram // of messages that were held
+	AckTime    Histogram // from sending to the receiver's first answer
 }
 
 // Counters counts the connections of one policy on one shard.

@@ -25,15 +25,6 @@ type Status struct {
 	Cluster        *Cluster // nil without a cluster block
 }
 
-// Address is one broker address.
-type Address struct {
-	Upstream     string
-	Address      string
-	Healthy      bool
-	Protocol     string // as configured or detected; "auto" while unknown
-	DialFailures int64
-}
-
 // SharedLimit is one limit that spans connections. A quota's figures are summed over its keys.
 type SharedLimit struct {
 	Kind       string // "upstream" or "quota"

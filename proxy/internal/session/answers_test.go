@@ -1,0 +1,36 @@
+package session_test
+
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+func (c *conversation) host(answer string, w words) {
+	var record *ledger.Record
+	if w.has("ends") {
+		record = &ledger.Record{End: c.state.Epoch.Add(c.now + c.duration(w["ends"]))}
+		record.Subscriptions = []bridge.Subscription{{Filter: "t", ID: uint32(w.number("sub_id", 0))}}
+	}
+	if answer == "dialled" {
+		c.dial(record)
+		return
+	}
+	c.event(func(t *turn.Turn) {
+		switch answer {
+		case "unreachable":
+			c.session.Refuse(t, reason.BrokerUnreachable, "")
+		case "drain":
+			c.session.Drain(t, t.Now+20*time.Second, !w.has("no_wills"))
+		case "cancel-will":
+			c.session.CancelWill(t, w.has("live"))
+		case "evict":
+			c.session.Abort(t, reason.MemoryLimit, "")
+		default:
+			c.fail("no such answer")
+		}
+	})
+}

@@ -1,0 +1,48 @@
+package session
+
+import (
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// passRefusal gives the client the broker's refusal, which was written in version spoken.
+func (h *handshake) passRefusal(t *turn.Turn, connack *codec.Connack, spoken codec.Version) {
+	refusal := codec.Connack{Code: connack.Code, Properties: connack.Properties}
+	if !h.client.isV5() {
+		h.client.send(t, refusal.Append(nil, h.client.version))
+		return
+	}
+	if spoken != codec.V5 && refusal.Code < codeFailure {
+		reasonCodes := [...]byte{2: 0x85, 3: codeUnavailable, 4: 0x86, 5: 0x87, 6: codeFailure}
+		refusal.Code = reasonCodes[min(refusal.Code, 6)]
+	}
+	h.client.sendConnack(t, &refusal)
+}
+
+// sendRefusal tells the client of sluice's own refusal. Where no 3.x code fits, the close says it [MQTT-3.2.2-6].
+func (h *handshake) sendRefusal(t *turn.Turn, r reason.Reason) {
+	code, oldCode := refusalCodes(r)
+	isMQTT := h.client.version != 0 || code == codeBadVersion
+	switch {
+	case h.client.isV5():
+		h.client.sendConnack(t, &codec.Connack{Code: code, Properties: reasonString(r)})
+	case isMQTT && oldCode != 0:
+		refusal := codec.Connack{Code: oldCode}
+		h.client.send(t, refusal.Append(nil, codec.V311))
+	}
+}
+
+// refusalCodes returns the CONNACK codes for MQTT 5 and for 3.x. The second is 0 if none fits.
+func refusalCodes(r reason.Reason) (code, oldCode byte) {
+	switch r {
+	case reason.UnsupportedVersion:
+		return r.Code(), codeOldBadVersion
+	case reason.BrokerClosed, reason.BrokerProtocolError, reason.Drain, reason.InternalError:
+		return codeUnavailable, codeOldUnavailable
+	case reason.BrokerUnreachable, reason.MemoryLimit, reason.MaxConnections, reason.QuotaConnections,
+		reason.ConnectRate, reason.CrowdedOut:
+		return r.Code(), codeOldUnavailable
+	}
+	return r.Code(), 0
+}

@@ -1,0 +1,98 @@
+package session
+
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+)
+
+// resumption is what a handshake knows of the client's earlier session.
+type resumption struct {
+	record     *ledger.Record
+	legacy     *legacy
+	fresh      bool // the session is to start anew
+	wiped      bool // the broker is known to have no old session
+	wiping     bool // this connect is only to make it so
+	persistent bool // this connect asks the broker to keep the session
+}
+
+// readRecord decides whether the session starts anew. record may be nil.
+func (h *handshake) readRecord(now time.Duration, record *ledger.Record) {
+	h.record = record
+	expired := record != nil && !record.End.IsZero() && !h.env.wall(now).Before(record.End)
+	h.fresh = h.connect.CleanStart || expired
+}
+
+// translateConnect maps Clean Start and Session Expiry onto the one flag that a 3.x broker has.
+// To start anew and also be kept takes two connects: a clean one that wipes the old session, and then a persistent one.
+func (h *handshake) translateConnect(c *codec.Connect) error {
+	keep := !c.CleanStart
+	if h.client.isV5() {
+		if err := h.checkForLegacyBroker(); err != nil {
+			return err
+		}
+		h.legacy = &legacy{sender: bridge.SenderID(h.clientID), expiry: c.Properties.Number(codec.SessionExpiry, 0)}
+		if c.Will != nil {
+			h.legacy.willDelay = c.Will.Properties.Number(codec.WillDelay, 0)
+		}
+		keep = h.legacy.expiry > 0
+		c.HasUsername = c.HasUsername || c.HasPassword // [MQTT-3.1.2-22] of 3.1.1
+	}
+	versionChanges := h.client.version != c.Version
+	loweredTo31 := versionChanges && c.Version == codec.V31 // which takes no empty identifier
+	if h.client.isV5() || (loweredTo31 && c.CleanStart) {
+		c.ClientID = []byte(h.clientID)
+	}
+	liftedFrom31 := versionChanges && h.client.version == codec.V31 // which allows a password alone
+	if liftedFrom31 && !c.HasUsername {
+		c.HasPassword = false
+	}
+	h.wiping = h.fresh && keep && !h.wiped
+	h.persistent = !h.wiping && (keep || !h.fresh)
+	c.CleanStart = !h.persistent
+	if h.wiping {
+		c.Will = nil
+	}
+	return nil
+}
+
+// needsSecondConnect reports whether a connect that the broker accepted was not the one to keep.
+func (h *handshake) needsSecondConnect(connack *codec.Connack) bool {
+	// A client that wants to resume a session and have none kept needs a persistent connect to find it.
+	// If there was none, that connect has made one which nobody wants. 3.1 does not say whether there was.
+	onlyToResume := h.legacy != nil && h.persistent && h.legacy.expiry == 0
+	foundNone := !connack.SessionPresent && h.broker.version != codec.V31
+	return h.wiping || (onlyToResume && foundNone)
+}
+
+// noteWiped follows a connect that has left the broker without a session.
+func (h *handshake) noteWiped() {
+	h.fresh = true
+	h.wiped = true
+}
+
+// sessionPresent is what the client is told of its session.
+func (h *handshake) sessionPresent(connack *codec.Connack) bool {
+	return connack.SessionPresent && !h.wiped
+}
+
+// resume returns what sluice keeps for the accepted client, or nil.
+func (h *handshake) resume(connack *codec.Connack) *legacy {
+	if h.legacy == nil {
+		return nil
+	}
+	h.restoreFilters(connack)
+	h.legacy.persistent = h.persistent
+	return h.legacy
+}
+
+// restoreFilters gives a resumed session the subscription options from its record.
+func (h *handshake) restoreFilters(connack *codec.Connack) {
+	probablyResumed := h.broker.version == codec.V31 && !h.fresh // 3.1 does not say
+	resumed := connack.SessionPresent || probablyResumed
+	if resumed && h.legacy != nil && h.record != nil {
+		h.legacy.filters.Restore(h.record.Subscriptions)
+	}
+}
