@@ -65,7 +65,7 @@ func TestAPolicyInheritsAttributeByAttributeWhereverTheDefaultStands(t *testing.
 	}
 	want := policy.Default().ToClient
 	want.Window, want.Buffer, want.AckTimeout = 2, 1572864, 90*time.Second
-	if p := cfg.Policies.Matched[0]; p.ToClient != want || p.MaxPacketSize != 2048 || cfg.Policies.Default.ToClient.Window != 64 {
+	if p := cfg.Policies.Matched[0]; p.ToClient != want || p.MaxPacketSize != 2048 || cfg.Policies.Default.ToClient.Window != 0 {
 		t.Errorf("got %+v", p)
 	}
 }

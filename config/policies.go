@@ -231,6 +231,8 @@ func explainValue(s setting) string {
 	switch {
 	case !isZero, s.name == "maximum_qos", s.name == "topic_aliases": // for these, 0 is a limit like any other
 		return value
+	case s.name == "window":
+		return fmt.Sprintf("its Receive Maximum, or %d", policy.DefaultClientWindow)
 	case s.name == "topics":
 		return "what it subscribes to"
 	case s.name == "on_qos_violation":

@@ -60,8 +60,13 @@ type Rates struct {
 	BytesPerSecond    int64
 }
 
+// DefaultClientWindow is the window towards a client when neither it nor its policy names one.
+const DefaultClientWindow = 1024
+
 // Direction limits the messages that travel one way on one connection.
 type Direction struct {
+	// Window is how many unacknowledged messages the receiver may have. Towards a client, zero stands for
+	// the client's own Receive Maximum, or DefaultClientWindow if it states none.
 	Window          int
 	Buffer          int // bytes
 	QoS0            QoS0
@@ -111,7 +116,7 @@ type Policy struct {
 func Default() Policy {
 	toBroker := Direction{Window: 16, Buffer: 256 << 10, QoS0: QoS0Pause, Retransmissions: RetransmissionsStrip}
 	toClient := toBroker
-	toClient.Window = 64
+	toClient.Window = 0
 	return Policy{
 		Name:           "default",
 		Mode:           Enforce,

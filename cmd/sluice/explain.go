@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -94,7 +95,7 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 		cmd.Printf("    with MQTT 5: %s\n", v5)
 	}
 	toClient := []bound{
-		window("to_client.window", p.ToClient.Window),
+		window("to_client.window", cmp.Or(p.ToClient.Window, policy.DefaultClientWindow)),
 		{"to_client.messages_per_second", p.ToClient.Rates.MessagesPerSecond},
 	}
 	cmd.Printf("  to the client: %s\n", tightest(toClient...))

@@ -16,7 +16,8 @@ const (
 // onAck handles a receiver's PUBACK, PUBREC or PUBCOMP.
 func (f *flow) onAck(t *turn.Turn, p *packet) error {
 	var ack codec.Ack
-	if err := ack.Decode(f.receiver.version, p.Header, p.body()); err != nil {
+	usable, err := f.decodeAck(t, f.receiver, f.sender, p, &ack)
+	if !usable {
 		return err
 	}
 	fl := f.flights.find(ack.ID)
@@ -32,7 +33,7 @@ func (f *flow) onAck(t *turn.Turn, p *packet) error {
 	}
 	f.activeAt = t.Now
 	if !fl.gotPubrec {
-		f.onFirstAnswer(t.Now, fl)
+		f.onFirstAnswer(t, fl)
 	}
 	failed := ack.Code >= codeFailure
 	switch {
@@ -47,10 +48,19 @@ func (f *flow) onAck(t *turn.Turn, p *packet) error {
 		f.passAck(t, f.sender, p, &ack)
 		f.finish(t.Now, fl)
 	}
+	if f.ownAcks > 0 {
+		f.sendOwnAcks(t)
+	}
 	return nil
 }
 
-func (f *flow) onFirstAnswer(now time.Duration, fl *flight) {
+func (f *flow) onFirstAnswer(t *turn.Turn, fl *flight) {
+	now := t.Now
+	f.answeredAt = now
+	if fl.owed && f.flights.older(fl) != nil {
+		f.sendOwnAcksBefore(t, fl)
+		f.markPassedOver(fl)
+	}
 	ackTime := now - fl.since
 	f.tally.acked(f.counters(), ackTime)
 	readThroughout := f.receiver.resumedAt <= fl.since // or else part of the time is sluice's own
@@ -100,6 +110,11 @@ func (f *flow) finish(now time.Duration, fl *flight) {
 	if mayBeResent {
 		f.noteFinished(fl, now)
 	}
+	f.forget(now, fl)
+}
+
+// forget frees a flight's credit and its identifier.
+func (f *flow) forget(now time.Duration, fl *flight) {
 	if fl.lag != 0 {
 		f.protection.Acknowledged(now, fl.lag, int(fl.size))
 	}
@@ -127,22 +142,8 @@ func (f *flow) finishLocally(t *turn.Turn, fl *flight, code byte) {
 		f.flights.stopAckTimer(fl)
 		fl.local = true
 		fl.gotPubrec = true
+		fl.writtenOff = false
 		f.awaitingPubrelLocal++
-	}
-}
-
-// answerUnsent counts and answers a message that is skipped or rejected.
-func (f *flow) answerUnsent(t *turn.Turn, m *message) {
-	code := byte(codeSuccess)
-	if m.fate == reject && m.qos > 0 {
-		code = codeRejected
-		f.counters().Rejected.Add(1)
-	} else {
-		f.drop(m, m.drop)
-	}
-	if m.qos > 0 {
-		fl := f.flights.add(m)
-		f.finishLocally(t, fl, code)
 	}
 }
 
@@ -157,7 +158,8 @@ func (f *flow) acknowledgeWritten(t *turn.Turn) {
 // onRelease handles a sender's PUBREL.
 func (f *flow) onRelease(t *turn.Turn, p *packet) error {
 	var release codec.Ack
-	if err := release.Decode(f.sender.version, p.Header, p.body()); err != nil {
+	usable, err := f.decodeAck(t, f.sender, f.receiver, p, &release)
+	if !usable {
 		return err
 	}
 	if !f.accepting() {

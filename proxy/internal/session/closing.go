@@ -44,12 +44,12 @@ func (s *Session) setReason(r reason.Reason, detail string) {
 
 func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 	var disconnect codec.Notice
-	if err := disconnect.Decode(s.peers[from].version, p.Header, p.body()); err != nil {
+	err := disconnect.Decode(s.peers[from].version, p.Header, p.body())
+	if err != nil && !s.lenient() {
 		return err
 	}
 	toPass := bytes.Clone(p.raw)
 	if from == client && s.legacy != nil {
-		var err error
 		toPass, err = s.translator().translateDisconnect(&disconnect)
 		if err != nil {
 			return err

@@ -30,15 +30,22 @@ type flight struct {
 	owed           bool // the receiver owes an answer, and the flight is in the list by age
 	gotPubrec      bool // the sender has had its PUBREC
 	local          bool // sluice, not the receiver, finishes the exchange with the sender
+	passedOver     bool // the receiver has answered a younger one
+	writtenOff     bool // only a local flight outlasts that
+	ownAck         bool // the message was not sent on, and sluice's answer waits for its turn in the list by age
+	rejected       bool // that answer is an error
 }
 
 // answeredBy reports whether an ack of this type can answer the flight. Some brokers answer QoS 2 with PUBACK.
 func (fl *flight) answeredBy(ack codec.Type) bool {
 	if fl.local { // its receiver saw it at QoS 1 at most
-		return fl.credit && ack == codec.PUBACK
+		return (fl.credit || fl.writtenOff) && ack == codec.PUBACK
 	}
 	return ack == codec.PUBACK || fl.qos == 2
 }
+
+// sentAtQoS1 reports whether the receiver has the message at QoS 1.
+func (fl *flight) sentAtQoS1() bool { return fl.credit && (fl.qos == 1 || fl.local) }
 
 // awaitsPubcomp reports whether there is a flight whose PUBREL has gone to the receiver.
 func (fl *flight) awaitsPubcomp() bool { return fl != nil && fl.released && !fl.local }
@@ -127,6 +134,7 @@ func (fs *flights) startAckTimer(fl *flight, now time.Duration) {
 	i := *fs.link(fl)
 	ring := &fs.slots[0]
 	fl.owed = true
+	fl.passedOver = false
 	fl.since = now
 	fl.older = ring.older
 	fl.younger = 0
@@ -156,6 +164,14 @@ func (fs *flights) younger(fl *flight) *flight {
 		return nil
 	}
 	return &fs.slots[fl.younger]
+}
+
+// older returns the one before a flight in the order of age, or nil.
+func (fs *flights) older(fl *flight) *flight {
+	if fl.older == 0 {
+		return nil
+	}
+	return &fs.slots[fl.older]
 }
 
 func (fs *flights) memory() int { return len(fs.slots) * int(unsafe.Sizeof(flight{})+4) }

@@ -20,31 +20,37 @@ type route struct {
 // flow is the messages that travel one way, and the acks that come back.
 type flow struct {
 	route
-	limits      *policy.Direction
-	rate        *quota.Rate
-	shared      Shared           // towards the broker, from acceptance until the flow is abandoned
-	aliases     *outboundAliases // towards a client that takes Topic Aliases
-	protection  *protection      // towards a client that has backpressure
-	queue       queue
-	backlog     backlog // towards the broker
-	flights     flights
-	requests    requests
-	recent      *recent
-	writing     []uint16      // lowered to QoS 0, and to be acknowledged once written
-	retryAt     time.Duration // when the rate will allow the first held message
-	activeAt    time.Duration // when a message last left or was answered
-	leaseDueAt  time.Duration // no lease runs out before this; zero if there is none
-	sharedDueAt time.Duration // when the shared limits want an event
-	tally       tally
-	window      quota.Window
+	limits       *policy.Direction
+	rate         *quota.Rate
+	shared       Shared           // towards the broker, from acceptance until the flow is abandoned
+	aliases      *outboundAliases // towards a client that takes Topic Aliases
+	protection   *protection      // towards a client that has backpressure
+	queue        queue
+	backlog      backlog // towards the broker
+	flights      flights
+	requests     requests
+	recent       *recent
+	writing      []uint16      // lowered to QoS 0, and to be acknowledged once written
+	retryAt      time.Duration // when the rate will allow the first held message
+	activeAt     time.Duration // when a message last left or was answered
+	leaseDueAt   time.Duration // no lease runs out before this; zero if there is none
+	sharedDueAt  time.Duration // when the shared limits want an event
+	answeredAt   time.Duration // when the receiver last answered a message
+	writeOffAt   time.Duration // no message that was passed over is old enough before this; zero if there is none
+	windowFullAt time.Duration // when the window will have been full for too long
+	tally        tally
+	window       quota.Window
 
-	awaitingPubrel      int32 // flights whose credit waits for the sender's PUBREL
-	awaitingPubrelLocal int32 // flights that sluice finishes itself at that PUBREL
-	leases              int32 // flights that hold shared credit
-	receiveMaximum      uint16
-	heldBy              limit.Limit // what the first held message waits for
-	qos0HeldBy          limit.Limit // what QoS 0 waits for, where it may overtake
-	ackTimeoutObserved  bool        // observe mode has counted it, and does so only once
+	awaitingPubrel       int32 // flights whose credit waits for the sender's PUBREL
+	awaitingPubrelLocal  int32 // flights that sluice finishes itself at that PUBREL
+	leases               int32 // flights that hold shared credit
+	ownAcks              int32 // flights whose answer is sluice's own, and waits for its turn
+	receiveMaximum       uint16
+	receiveMaximumStated bool        // by a client, in its CONNECT
+	notices              notices     // that the host has been given
+	heldBy               limit.Limit // what the first held message waits for
+	qos0HeldBy           limit.Limit // what QoS 0 waits for, where it may overtake
+	ackTimeoutObserved   bool        // observe mode has counted it, and does so only once
 }
 
 func (f *flow) counters() *stats.Flow { return &f.env.counters.Flows[f.to] }
@@ -54,7 +60,7 @@ func (f *flow) countDropped(cause stats.Drop, n int) { f.counters().Dropped[caus
 // applyLimits fits the flow to its part of the policy.
 func (f *flow) applyLimits(now time.Duration, limits *policy.Direction) {
 	f.limits = limits
-	f.window.Resize(f.env.effectiveLimit(int(f.receiveMaximum), limits.Window))
+	f.window.Resize(f.env.effectiveLimit(int(f.receiveMaximum), f.policyWindow()))
 	r := limits.Rates
 	switch {
 	case r == policy.Rates{}:
@@ -181,12 +187,17 @@ func (f *flow) deadline(now time.Duration) time.Duration {
 	first := turn.Earlier(f.ackDueAt(), f.shrinkAt())
 	first = turn.Earlier(first, f.leaseDueAt)
 	first = turn.Earlier(first, f.sharedDueAt)
+	first = turn.Earlier(first, f.writeOffAt)
+	first = turn.Earlier(first, f.windowFullAt)
 	first = turn.Earlier(first, f.protection.dueAt())
 	if f.waitsFor(limit.Rate) {
 		first = turn.Earlier(first, f.retryAt)
 	}
 	if m := f.queue.head(); m != nil {
 		first = turn.Earlier(first, m.expires)
+		if f.heldBy == limit.Identifier {
+			first = turn.Earlier(first, f.identifierDueAt(m))
+		}
 	}
 	return first
 }

@@ -44,6 +44,7 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		f.drop(m, stats.BufferFull)
 		return
 	}
+	f.startExpiry(t.Now, m, p)
 	waiting := &held{message: *m, arrived: t.Now}
 	switch {
 	case !m.fate.reachesReceiver():
@@ -57,17 +58,29 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	f.counters().Delayed[waitsFor].Add(1)
 }
 
+// startExpiry counts down the Message Expiry Interval of a message that is held between two MQTT 5 peers [MQTT-3.3.2-6].
+func (f *flow) startExpiry(now time.Duration, m *message, p *codec.Publish) {
+	bothV5 := f.sender.isV5() && f.receiver.isV5()
+	mayHaveArrived := m.qos == 2 && m.dup // [MQTT-4.3.3-7]
+	replacesRetained := p.Retain && f.to == broker
+	mustArrive := mayHaveArrived || replacesRetained
+	if !bothV5 || mustArrive || m.fate != deliver {
+		return
+	}
+	if interval := p.Properties.Number(codec.MessageExpiry, 0); interval != 0 && m.expires == 0 {
+		m.expires = now + seconds(interval)
+	}
+}
+
 // mayOvertake reports whether a message need not stand behind those that are held.
 func (f *flow) mayOvertake(m *message) bool {
 	switch {
 	case m.qos == 0 && m.fate == deliver:
 		return f.queue.qos0.count == 0 && f.qos0MayOvertake()
 	case m.qos == 0:
-		return true // nobody will see it, or its ack
-	case m.fate == deliver:
-		return false
+		return true // nobody will see it, and it has no ack
 	}
-	return f.queue.find(m.id) == nil // acks for one identifier must keep their order
+	return m.fate == resend && f.queue.find(m.id) == nil // its original has left
 }
 
 // qos0MayOvertake reports whether QoS 0 may overtake now, which it does only past a wait for credit.
@@ -130,7 +143,7 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 	if withinRate {
 		f.rate.Take(f.env.wall(t.Now), size)
 	}
-	if needsCredit && f.window.Used() >= f.limits.Window {
+	if needsCredit && f.window.Used() >= f.policyWindow() {
 		f.env.observe(limit.Window) // only observe mode gets this far
 	}
 	return limit.None
@@ -197,7 +210,9 @@ func (f *flow) writeChanged(t *turn.Turn, m *message, p *codec.Publish, raw []by
 	}
 	if m.expires != 0 {
 		secondsLeft := uint32((m.expires - t.Now + time.Second - 1) / time.Second)
-		final.Properties = without(final.Properties, codec.MessageExpiry).WithNumber(codec.MessageExpiry, secondsLeft)
+		if secondsLeft != final.Properties.Number(codec.MessageExpiry, 0) {
+			final.Properties = without(final.Properties, codec.MessageExpiry).WithNumber(codec.MessageExpiry, secondsLeft)
+		}
 	}
 	if f.aliases != nil {
 		f.aliases.assign(&final, f.receiver.accepts)
@@ -232,6 +247,10 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		return limit.None
 	}
 	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet))
+	if waitsFor == limit.Identifier {
+		f.freeIdentifier(t, m)
+		waitsFor = f.acquire(t, &m.message, m.topic(), len(m.packet))
+	}
 	switch {
 	case waitsFor == limit.Identifier && f.identifierNeverFree(m.id):
 		f.dequeue(m)

@@ -83,7 +83,10 @@ func (p *peer) checkHeader(b []byte, next *packet) (size int, err error) {
 		}
 		return 0, faultf(reason.PacketTooLarge, "%v of %d bytes, over the limit of %d", next.Type, size, p.maySend)
 	}
-	return size, next.Check(p.version)
+	if p.isV5() {
+		return size, next.Check(codec.V5)
+	}
+	return size, nil // whether a 3.x peer's flags matter is up to its policy
 }
 
 func startsConnect(first byte) bool {

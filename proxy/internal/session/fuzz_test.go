@@ -63,8 +63,8 @@ func seedScript(v, upstream codec.Version, lines ...string) (script []byte) {
 	return append(script, opWait, 20, opEOF, 0)
 }
 
-// FuzzSession lets both peers send anything at any time. Whatever happens, each gets only packets
-// that it can read, the session neither panics nor spins, and it leaves nothing behind.
+// FuzzSession lets both peers send anything at any time. Whatever happens, each gets only packets that it can read
+// (or that a 3.x peer wrote), the session neither panics nor spins, and it leaves nothing behind.
 func FuzzSession(f *testing.F) {
 	talk := []string{
 		"client CONNECT resume keep_alive=5 session_expiry=9 will=1 will_delay=3 alias_maximum=2 max_packet=90",
@@ -93,11 +93,12 @@ func FuzzSession(f *testing.F) {
 				v = spoken
 			}
 			kind, w, err := decode(v, packet)
-			if err != nil {
+			mayBeSloppy := v != codec.V5 && r.status().ClientProtocol != "5" && !r.currentPolicy().Strict
+			if err != nil && !mayBeSloppy {
 				t.Fatalf("the %v got %x: %v", to, packet, err)
 			}
 			if kind == codec.CONNECT {
-				spoken = codec.Version(w.number("level", 0))
+				spoken = codec.Version(max(w.number("level", 0), int(codec.V31)))
 			}
 		}
 		var over [2]bool

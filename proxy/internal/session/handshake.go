@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"math"
 	"slices"
@@ -21,14 +22,17 @@ type handshake struct {
 	env            *environment
 	client, broker *peer
 
-	raw      []byte // the client's CONNECT
-	connect  codec.Connect
-	clientID string // the client's own, or the one to assign
-	early    []byte // what the client has sent since
-	scanned  int    // how much of early is known to hold no AUTH
-	timeout  time.Duration
+	raw         []byte // the client's CONNECT
+	connect     codec.Connect
+	clientID    string        // the client's own, or the one to assign
+	early       []byte        // what the client has sent since
+	scanned     int           // how much of early is known to hold no AUTH
+	timeout     time.Duration // the listener's connect_timeout
+	sloppiness  error         // what is wrong with a CONNECT that can be passed on all the same
+	brokerEarly []byte        // what the broker has sent ahead of its CONNACK
 
 	clientClosed bool
+	willLowered  bool
 
 	detection
 	resumption
@@ -37,11 +41,15 @@ type handshake struct {
 // readConnect keeps a copy of the client's CONNECT.
 func (h *handshake) readConnect(p *packet) error {
 	h.raw = bytes.Clone(p.raw)
-	err := h.connect.Decode(h.raw[p.Len:])
+	body := h.raw[p.Len:]
+	err := h.connect.Decode(body)
+	err = cmp.Or(err, p.Check(h.connect.Version))
+	usable := err == nil || decodeSloppyConnect(&h.connect, body)
 	h.client.version = h.connect.Version // also after an error, so as to refuse in that version
-	if err != nil {
+	if !usable {
 		return err
 	}
+	h.sloppiness = err
 	h.clientID = string(h.connect.ClientID)
 	if h.clientID == "" {
 		h.clientID = "sluice" + rand.Text()[:17] // every broker takes 23 letters and digits [MQTT-3.1.3-5]
@@ -56,6 +64,9 @@ func maximumPacketSize(properties codec.Properties) int {
 
 // checkConnect refuses what can be refused without a dial.
 func (h *handshake) checkConnect() error {
+	if h.sloppiness != nil && h.env.policy.Strict {
+		return h.sloppiness
+	}
 	if err := h.capWill(); err != nil {
 		return err
 	}
@@ -78,6 +89,7 @@ func (h *handshake) capWill() error {
 		}
 	case h.env.violationAnswer(h.client.version) == policy.ViolationDowngrade:
 		will.QoS = maximum
+		h.willLowered = true
 		h.env.counters.Flows[broker].Lowered.Add(1)
 	default:
 		return faultf(reason.QoSNotSupported, "a will at QoS %d, above the maximum of %d", will.QoS, maximum)
@@ -106,12 +118,15 @@ func (h *handshake) authenticating() bool {
 	return ok
 }
 
-// connackTimeout is how long the broker has to answer a CONNECT.
-func (h *handshake) connackTimeout() time.Duration {
+// connackDueAt is when the broker will have left a CONNECT or an AUTH unanswered for too long, or zero for never.
+func (h *handshake) connackDueAt(now time.Duration) (at time.Duration) {
 	if ackTimeout := h.env.upstream.AckTimeout; ackTimeout > 0 {
-		return min(ackTimeout, h.timeout)
+		at = now + ackTimeout
 	}
-	return h.timeout
+	if h.clientClosed && len(h.early) == 0 { // at most it has half-closed, and probably nobody waits for the answer
+		at = turn.Earlier(at, now+h.timeout)
+	}
+	return at
 }
 
 // cappedKeepAlive applies max_keep_alive to an MQTT 5 client, for which 0 is the longest period of all.
@@ -150,7 +165,11 @@ func (h *handshake) sendConnect(t *turn.Turn) error {
 		}
 		c.Will = &will
 	}
-	t.Out[broker] = c.Append(t.Out[broker])
+	fitted := c.Append(nil)
+	if !h.willLowered && bytes.Equal(fitted, h.connect.Append(nil)) {
+		fitted = h.raw // nothing has changed, so it crosses as it came
+	}
+	t.Out[broker] = append(t.Out[broker], fitted...)
 	return nil
 }
 
@@ -159,7 +178,7 @@ func (h *handshake) connectProperties() codec.Properties {
 	properties := without(h.connect.Properties, codec.TopicAliasMaximum)
 	asked := int(properties.Number(codec.ReceiveMaximum, noReceiveMaximum))
 	window := h.env.effectiveLimit(asked, h.env.policy.ToClient.Window)
-	if window < asked {
+	if window != 0 && window < asked {
 		return without(properties, codec.ReceiveMaximum).WithNumber(codec.ReceiveMaximum, uint32(window))
 	}
 	return properties
@@ -188,4 +207,12 @@ func (h *handshake) passEarlyAuth(t *turn.Turn) error {
 	return nil
 }
 
-func (h *handshake) memory() int { return len(h.raw) + cap(h.early) }
+func (h *handshake) memory() int { return cap(h.raw) + cap(h.early) + cap(h.brokerEarly) }
+
+// ConnectMemory is what the client's CONNECT costs, whole or in part, until the broker accepts it.
+func (s *Session) ConnectMemory() int {
+	if !s.phase.handshaking() {
+		return 0
+	}
+	return cap(s.peers[client].partial) + cap(s.handshake.raw)
+}

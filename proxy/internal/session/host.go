@@ -13,6 +13,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 	"github.com/mqtt-sluice/sluice/quota"
 )
 
@@ -37,6 +38,8 @@ type Host interface {
 	Remember(r ledger.Record)
 	// DroppedProperties is called for the first packet that loses something in translation.
 	DroppedProperties(in codec.Type)
+	// Notice is called at most once for each notice and receiving side.
+	Notice(n Notice, to turn.Side)
 	// Starved asks for a Tick once ServerState.Spent is false again.
 	Starved(accepted bool)
 	// Stuck says that the session can do nothing until the largest holder of memory is closed.

@@ -61,10 +61,13 @@ func (s *Session) takesInput(t *turn.Turn, from turn.Side) bool {
 }
 
 func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
-	switch s.phase {
-	case awaitConnect:
+	if s.phase == awaitConnect {
 		return s.onConnect(t, p)
-	case awaitConnack:
+	}
+	if err := s.checkFlags(&s.peers[from], p.Header); err != nil {
+		return err
+	}
+	if s.phase == awaitConnack {
 		return s.onAnswerToConnect(t, p)
 	}
 	if from == client && p.Size() > s.policy.MaxPacketSize && s.observing() {
@@ -78,6 +81,9 @@ func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
 	case codec.PUBACK, codec.PUBREC, codec.PUBCOMP:
 		return s.flows[from].onAck(t, p)
 	case codec.AUTH:
+		if !s.peers[from].isV5() {
+			return s.passUnexpected(t, from, p)
+		}
 		return passAuth(t, &s.peers[from.Other()], p)
 	}
 	if from == client {
@@ -91,12 +97,12 @@ func (s *Session) dispatchFromClient(t *turn.Turn, p *packet) error {
 	case codec.SUBSCRIBE, codec.UNSUBSCRIBE:
 		return s.onSubscribe(t, p)
 	case codec.PINGREQ:
-		s.onPingreq(t)
+		s.onPingreq(t, p)
 		return nil
 	case codec.DISCONNECT:
 		return s.onDisconnect(t, client, p)
 	}
-	return faultf(reason.ProtocolError, "unexpected %v", p.Type)
+	return s.passUnexpected(t, client, p)
 }
 
 func (s *Session) dispatchFromBroker(t *turn.Turn, p *packet) error {
@@ -104,12 +110,12 @@ func (s *Session) dispatchFromBroker(t *turn.Turn, p *packet) error {
 	case p.Type == codec.SUBACK, p.Type == codec.UNSUBACK:
 		return s.onSuback(t, p)
 	case p.Type == codec.PINGRESP:
-		s.onPingresp(t)
+		s.onPingresp(t, p)
 		return nil
 	case p.Type == codec.DISCONNECT && s.peers[broker].isV5():
 		return s.onDisconnect(t, broker, p)
 	}
-	return faultf(reason.ProtocolError, "unexpected %v", p.Type)
+	return s.passUnexpected(t, broker, p)
 }
 
 // passAuth sends an AUTH on, which only works between two MQTT 5 peers.

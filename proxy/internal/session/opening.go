@@ -53,7 +53,8 @@ func (s *Session) Dialled(t *turn.Turn, record *ledger.Record) {
 	}
 	h.broker.writeClosed = false
 	h.broker.hungUp = false
-	s.enter(awaitConnack, t.Now+h.connackTimeout())
+	h.brokerEarly = nil
+	s.enter(awaitConnack, h.connackDueAt(t.Now))
 	if err := h.sendConnect(t); err != nil {
 		s.closeOnError(t, client, err)
 	}
@@ -87,18 +88,18 @@ func (s *Session) passEarlyAuth(t *turn.Turn) {
 
 // onAnswerToConnect handles a packet from a broker that has yet to send its CONNACK.
 func (s *Session) onAnswerToConnect(t *turn.Turn, p *packet) error {
-	switch p.Type {
-	case codec.CONNACK:
+	switch {
+	case p.Type == codec.CONNACK:
 		return s.onConnack(t, p)
-	case codec.AUTH:
+	case p.Type == codec.AUTH && s.peers[broker].isV5():
 		s.host.ConnectAnswered()
-		s.phaseDeadline = t.Now + s.handshake.timeout
+		s.phaseDeadline = s.handshake.connackDueAt(t.Now)
 		return passAuth(t, &s.peers[client], p)
-	case codec.DISCONNECT:
+	case p.Type == codec.DISCONNECT:
 		s.closedInHandshake(t, broker, "it sent a DISCONNECT")
 		return nil
 	}
-	return faultf(reason.ProtocolError, "%v before the CONNACK", p.Type)
+	return s.handshake.keepUntilConnack(p)
 }
 
 func (s *Session) onConnack(t *turn.Turn, p *packet) error {
@@ -109,7 +110,10 @@ func (s *Session) onConnack(t *turn.Turn, p *packet) error {
 		spoken = codec.V311
 	}
 	var connack codec.Connack
-	if err := connack.Decode(spoken, p.body()); err != nil {
+	err := connack.Decode(spoken, p.body())
+	hasCode := p.Remaining >= 2
+	tolerated := hasCode && s.tolerates(h.broker)
+	if err != nil && !tolerated {
 		return err
 	}
 	agreed := s.agreeOnVersion(t, &connack, spoken)
@@ -150,6 +154,9 @@ func (s *Session) closedInHandshake(t *turn.Turn, side turn.Side, detail string)
 		if len(h.early) == 0 {
 			s.host.GaveUp()
 		}
+		if s.phase == awaitConnack {
+			s.phaseDeadline = turn.Earlier(s.phaseDeadline, h.connackDueAt(t.Now))
+		}
 	case s.phase == awaitRedial:
 		s.dial(t, DialAgain)
 	case s.phase == awaitConnack:
@@ -175,6 +182,7 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 	s.legacy = h.resume(connack)
 	s.flows[broker].shared = shared
 	s.applyTerms(agreed)
+	_, s.flows[client].receiveMaximumStated = h.connect.Properties.Find(codec.ReceiveMaximum)
 	s.applyLimits(t.Now)
 	s.applyBackpressure(false)
 
@@ -188,6 +196,7 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 	s.writeRecord(t.Now)
 	s.counters.Accepted.Add(1)
 
+	s.input(t, broker, h.brokerEarly)
 	s.replayEarly(t, h.early)
 	if h.clientClosed {
 		s.peerLeft(t, client, reason.ClientClosed, "")

@@ -16,6 +16,7 @@ type peer struct {
 	lastWritten time.Duration
 	pausedAt    time.Duration // when reading last stopped
 	resumedAt   time.Duration // when it last began again
+	unreadSince time.Duration // when a run of pauses began, or the peer was last sent a ping or an answer for it
 	unsent      int           // bytes that its socket has not taken
 	ownAnswers  int           // how many of those are sluice's own answers to it
 	maySend     int           // the largest packet that it may send
@@ -81,6 +82,11 @@ func without(properties codec.Properties, ids ...codec.PropertyID) codec.Propert
 }
 
 func (p *peer) pause(now time.Duration) {
+	// A backlog is read in short spells, and a ping behind it stays unread through all of them.
+	const spell = time.Second
+	if p.unreadSince == 0 || now-p.resumedAt >= spell {
+		p.unreadSince = now
+	}
 	p.paused = true
 	p.pausedAt = now
 }
@@ -92,12 +98,13 @@ func (p *peer) resume(now time.Duration) {
 	p.lastRead = min(p.lastRead+now-p.pausedAt, now)
 }
 
-// silentAt is when a client will have been silent for one and a half periods [MQTT-3.1.2-22], or zero.
+// silentAt is when a client will have been silent for one and a half periods [MQTT-3.1.2-22] and a second, or zero.
+// Brokers count in whole seconds, so a client that pings late gets away with that much directly.
 func (p *peer) silentAt() time.Duration {
 	if p.keepAlive == 0 || p.paused || p.readClosed {
 		return 0
 	}
-	return p.lastRead + seconds(p.keepAlive)*3/2
+	return p.lastRead + seconds(p.keepAlive)*3/2 + time.Second
 }
 
 // pingAt is when a broker must hear from sluice, whose client may be alive with all its packets held, or zero.

@@ -1,12 +1,19 @@
 package session
 
-import "github.com/mqtt-sluice/sluice/proxy/internal/turn"
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
 
 const (
 	pingreqPacket  = "\xc0\x00"
 	pingrespPacket = "\xd0\x00"
 	// maxProofPings is how many unanswered pings there may be before backpressure sends no more.
 	maxProofPings = 32
+	// unreadPingTime is the longest that a peer which is not being read goes without a PINGRESP or a PINGREQ.
+	unreadPingTime = 3 * time.Second
 )
 
 // pings counts the PINGREQs that the broker is sent: the client's, and sluice's own for keep-alive and for backpressure.
@@ -19,9 +26,12 @@ type pings struct {
 
 func (p *pings) hasRoom() bool { return p.sent-p.answered < maxProofPings }
 
-// pingBroker sends a PINGREQ. Whoever it is for, its answer proves that the broker has read all before it.
-func (s *Session) pingBroker(t *turn.Turn) {
-	s.peers[broker].send(t, []byte(pingreqPacket))
+// pingBroker sends a PINGREQ of sluice's own.
+func (s *Session) pingBroker(t *turn.Turn) { s.sendPing(t, []byte(pingreqPacket)) }
+
+// sendPing sends the broker a PINGREQ. Whoever it is for, its answer proves that the broker has read all before it.
+func (s *Session) sendPing(t *turn.Turn, pingreq []byte) {
+	s.peers[broker].send(t, pingreq)
 	s.pings.sent++
 	if p := s.flows[client].protection; p != nil {
 		p.Pinged(s.pings.sent)
@@ -35,24 +45,24 @@ func (s *Session) sendProofPing(t *turn.Turn) {
 	}
 }
 
-func (s *Session) onPingreq(t *turn.Turn) {
+func (s *Session) onPingreq(t *turn.Turn, pingreq *packet) {
 	if b := &s.peers[broker]; b.paused || b.writeClosed { // its answer would not be seen
 		s.peers[client].answer(t, []byte(pingrespPacket))
 		return
 	}
 	s.pings.owedToClient++
-	s.pingBroker(t)
+	s.sendPing(t, s.asItCame(pingreq, pingreqPacket))
 }
 
 // onPingresp passes the client one answer for each of its pings, and swallows those to sluice's own.
-func (s *Session) onPingresp(t *turn.Turn) {
+func (s *Session) onPingresp(t *turn.Turn, pingresp *packet) {
 	p := &s.pings
 	isProof := p.forProof&1 != 0
 	p.forProof >>= 1
 	p.answered = min(p.answered+1, p.sent)
 	if p.owedToClient > 0 && !isProof {
 		p.owedToClient--
-		s.peers[client].send(t, []byte(pingrespPacket))
+		s.peers[client].send(t, s.asItCame(pingresp, pingrespPacket))
 	}
 }
 
@@ -71,4 +81,41 @@ func (s *Session) answerPings(t *turn.Turn) {
 		s.peers[client].answer(t, []byte(pingrespPacket))
 		s.pings.owedToClient--
 	}
+}
+
+// asItCame returns a ping or its answer for the other peer: as it came if it may be sloppy, and otherwise in its only right form.
+func (s *Session) asItCame(p *packet, correct string) []byte {
+	if s.lenient() || string(p.raw) == correct {
+		return p.raw
+	}
+	return []byte(correct)
+}
+
+// unreadPingAt is when to write to a peer that is not being read, or zero.
+//
+// A client is sent a PINGRESP, as its ping may lie unread behind its backlog. A broker is sent a PINGREQ.
+// Either also brings out a close that lies behind more than the sockets hold, as the peer's system answers with a reset.
+func (s *Session) unreadPingAt(side turn.Side) time.Duration {
+	p := &s.peers[side]
+	gone := p.hungUp || p.writeClosed
+	if !p.paused || gone || p.unsent > 0 {
+		return 0
+	}
+	if side == broker {
+		return p.unreadSince + unreadPingTime
+	}
+	halfPeriod := seconds(p.keepAlive) / 2
+	heldBy := s.flows[broker].heldBy
+	brokerDoesNotRead := heldBy == limit.SlowReader || heldBy == limit.None
+	switch {
+	case p.keepAlive == 0 && brokerDoesNotRead:
+		return 0
+	case p.keepAlive == 0:
+		return p.unreadSince + unreadPingTime
+	case brokerDoesNotRead:
+		// The ping would lie unread without sluice too. That reset discards what a client that has published and
+		// closed still has in its socket, so it is put off for as long as a ping can wait.
+		return p.unreadSince + halfPeriod
+	}
+	return p.unreadSince + min(halfPeriod, unreadPingTime)
 }

@@ -21,13 +21,8 @@ type arrival struct {
 func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	a := arrival{changed: f.sender.isV5() != f.receiver.isV5()}
 	pub := &a.publish
-	if err := pub.Decode(f.sender.version, p.Header, p.body()); err != nil {
+	if err := s.readPublish(f.sender, p, &a); err != nil {
 		return err
-	}
-	if len(pub.Properties) > 0 || len(pub.Topic) == 0 {
-		if err := s.resolveTopic(f.sender.side, &a); err != nil {
-			return err
-		}
 	}
 	// What a drain no longer takes is never acknowledged, so its sender still has it.
 	// A protected subscriber goes on receiving, so that what its publishers are flushing has somewhere to go.
@@ -72,6 +67,25 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 		raw = nil
 	}
 	f.offer(t, &a.message, pub, raw)
+	return nil
+}
+
+// readPublish decodes a message, and gives it its topic if it came by an alias.
+func (s *Session) readPublish(from *peer, p *packet, a *arrival) error {
+	pub := &a.publish
+	if err := pub.Decode(from.version, p.Header, p.body()); err != nil {
+		tolerated := s.lenient() && lacksOnlyID(pub, p)
+		if !tolerated {
+			return err
+		}
+	}
+	if a.changed && pub.QoS == 0 {
+		pub.Dup = false // [MQTT-3.3.1-2]
+	}
+	lacksTopic := len(pub.Topic) == 0 && !s.lenient()
+	if len(pub.Properties) > 0 || lacksTopic {
+		return s.resolveTopic(from.side, a)
+	}
 	return nil
 }
 

@@ -58,6 +58,9 @@ func (first *identity) repeatedBy(m *identity) bool {
 
 // filterRetransmission reports whether a QoS 1 or 2 message goes on. It marks a retransmission that the policy lets pass.
 func (f *flow) filterRetransmission(t *turn.Turn, m *message) (goesOn bool) {
+	if m.qos > m.sendQoS {
+		f.forgetWrittenOff(t.Now, m.id)
+	}
 	if m.qos == 1 && !m.dup {
 		return true
 	}

@@ -195,6 +195,11 @@ func (r *rig) Protect(bool) session.Subscriber {
 	}})
 }
 
+func (r *rig) Notice(n session.Notice, to turn.Side) {
+	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited"}
+	r.called(fmt.Sprintf("%s to=%v", names[n], to))
+}
+
 func (r *rig) Remember(record ledger.Record) {
 	ends := "never"
 	if !record.End.IsZero() {

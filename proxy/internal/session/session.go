@@ -42,8 +42,8 @@ type Session struct {
 	connected bool // as the gauge has it
 }
 
-// New returns a session that expects a CONNECT before deadline, and then gives the broker
-// connectTimeout to answer. It counts in counters until its client is identified.
+// New returns a session that expects a CONNECT before deadline. Should the client then close, the broker
+// has connectTimeout to answer. It counts in counters until its client is identified.
 func New(host Host, server *ServerState, counters *stats.Counters, deadline, connectTimeout time.Duration) *Session {
 	s := &Session{
 		environment:   environment{host: host, server: server, counters: counters},
@@ -107,6 +107,9 @@ func (s *Session) Settle(t *turn.Turn) turn.Wants {
 	s.noteUnsent(t)
 	s.chargeMemory()
 	read := s.decideReading(t)
+	for side := range s.flows {
+		s.flows[side].watchWindow(t.Now)
+	}
 	s.flows[broker].settleShared(t.Now)
 	s.settleProtection(t.Now)
 	s.report(t.Now)

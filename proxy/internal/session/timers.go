@@ -29,6 +29,8 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	first = turn.Earlier(first, s.flows[broker].deadline(now))
 	first = turn.Earlier(first, s.flushGivenUpAt())
 	first = turn.Earlier(first, s.proofPingAt())
+	first = turn.Earlier(first, s.unreadPingAt(client))
+	first = turn.Earlier(first, s.unreadPingAt(broker))
 	first = turn.Earlier(first, s.peers[client].silentAt())
 	return turn.Earlier(first, s.peers[broker].pingAt())
 }
@@ -61,6 +63,12 @@ func (s *Session) expire(t *turn.Turn) {
 		if due(f.leaseDueAt) {
 			f.expireLeases(t.Now)
 		}
+		if due(f.writeOffAt) {
+			f.writeOffPassedOver(t)
+		}
+		if due(f.windowFullAt) {
+			f.onWindowFull()
+		}
 		if due(f.shrinkAt()) {
 			f.shrink()
 		}
@@ -73,11 +81,16 @@ func (s *Session) expire(t *turn.Turn) {
 	case due(s.flows[client].ackDueAt()):
 		s.onClientAckTimeout(t)
 	case due(s.peers[client].silentAt()):
-		detail := fmt.Sprintf("silent for 1.5 times its keep-alive of %d s", s.peers[client].keepAlive)
+		detail := fmt.Sprintf("silent for a second more than 1.5 times its keep-alive of %d s", s.peers[client].keepAlive)
 		s.disconnectClient(t, reason.KeepAliveTimeout, detail)
 	}
-	if due(s.peers[broker].pingAt()) {
+	if due(s.peers[broker].pingAt()) || due(s.unreadPingAt(broker)) {
+		s.peers[broker].unreadSince = t.Now
 		s.pingBroker(t)
+	}
+	if due(s.unreadPingAt(client)) {
+		s.peers[client].unreadSince = t.Now
+		s.peers[client].answer(t, []byte(pingrespPacket))
 	}
 	s.answerPings(t)
 }

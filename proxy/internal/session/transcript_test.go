@@ -216,8 +216,12 @@ func (c *conversation) record(to turn.Side, packet []byte) {
 	line := map[turn.End]string{turn.Shut: "SHUT", turn.Close: "CLOSE", turn.Abort: "CLOSE"}[c.ended[to]]
 	if packet != nil {
 		kind, w, err := decode(c.versions[to], packet)
-		if err != nil {
+		if err != nil && c.versions[to] == codec.V5 {
 			c.fail("the %v got %x: %v", to, packet, err)
+		}
+		if err != nil { // a sloppy packet is expected by its bytes
+			c.pending[to.String()] = append(c.pending[to.String()], fmt.Sprintf("BYTES hex=%x", packet))
+			return
 		}
 		if kind == codec.CONNECT {
 			c.versions[to] = codec.Version(w.number("level", 0))
@@ -271,7 +275,9 @@ func (c *conversation) check(want words) {
 		f := &c.counters.Flows[side]
 		got["reading_"+side.String()] = fmt.Sprint(c.wants.Read[side])
 		got["to_"+side.String()] = c.status().Flows[side].HeldBy.String()
+		got.set("window_to_"+side.String(), c.status().Flows[side].Window)
 		totals["stripped"] += f.Stripped.Load()
+		totals["written_off"] += f.WrittenOff.Load()
 		totals["lowered"] += f.Lowered.Load()
 		totals["rejected"] += f.Rejected.Load()
 		totals["held"] += f.Held.Load()
