@@ -102,3 +102,14 @@ func (h *handshake) addLegacyProperties(told codec.Properties) codec.Properties 
 	}
 	return told
 }
+
+func (s *Session) applyTerms(agreed terms) {
+	s.receiveMaximum = agreed.toldReceiveMaximum
+	s.maximumQoS = agreed.maximumQoS
+	for side := range s.flows {
+		s.flows[side].receiveMaximum = agreed.receiveMaximum[side]
+	}
+	if agreed.aliasMaximum > 0 {
+		s.flows[client].aliases = &outboundAliases{maximum: agreed.aliasMaximum}
+	}
+}

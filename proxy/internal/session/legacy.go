@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 )
@@ -56,3 +57,6 @@ func (s *Session) writeRecord(now time.Duration) {
 	}
 	s.host.Remember(r)
 }
+
+// openRecord writes the record of a connection that the broker has just accepted.
+func (s *Session) openRecord(now time.Duration, _ *handshake, _ *codec.Connack) { s.writeRecord(now) }

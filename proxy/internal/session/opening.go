@@ -193,24 +193,13 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 	}
 	h.client.lastRead = t.Now
 	h.client.pausedAt = t.Now
-	s.writeRecord(t.Now)
+	s.openRecord(t.Now, h, connack)
 	s.counters.Accepted.Add(1)
 
 	s.input(t, broker, h.brokerEarly)
 	s.replayEarly(t, h.early)
 	if h.clientClosed {
 		s.peerLeft(t, client, reason.ClientClosed, "")
-	}
-}
-
-func (s *Session) applyTerms(agreed terms) {
-	s.receiveMaximum = agreed.toldReceiveMaximum
-	s.maximumQoS = agreed.maximumQoS
-	for side := range s.flows {
-		s.flows[side].receiveMaximum = agreed.receiveMaximum[side]
-	}
-	if agreed.aliasMaximum > 0 {
-		s.flows[client].aliases = &outboundAliases{maximum: agreed.aliasMaximum}
 	}
 }
 

@@ -157,7 +157,7 @@ func (s *Session) maybeSentBeforeConnack(now time.Duration) bool {
 }
 
 func (s *Session) fitToClient(now time.Duration, a *arrival) {
-	if s.usesEnvelope() || s.legacy.hasFilterOptions() {
+	if s.usesEnvelope() || s.legacy != nil {
 		s.translator().restoreProperties(now, a)
 	}
 	to := &s.peers[client]
