@@ -92,7 +92,9 @@ func (l *listener) prepare(old *setup) (err error) {
 
 // listen binds a new socket beside those of the setup.
 func (st *setup) listen(address string) (net.Listener, error) {
-	port, err := net.Listen("tcp", address)
+	// Go's default is a TCP probe after 15 s, which would cut off a client that sleeps inside its MQTT keep-alive.
+	unprobed := net.ListenConfig{KeepAlive: -1}
+	port, err := unprobed.Listen(context.Background(), "tcp", address)
 	if err == nil {
 		return port, nil
 	}

@@ -71,6 +71,9 @@ func (c *core[S]) Post(f func(*turn.Turn)) bool {
 	return c.backend.enqueue(func() { c.event(f) })
 }
 
+// Close implements Link.
+func (c *core[S]) Close() { c.backend.enqueue(c.closeAll) }
+
 // attach queues the opening of a socket. Any goroutine may call it.
 func (c *core[S]) attach(s S, f func(*turn.Turn)) {
 	queued := c.backend.enqueue(func() { c.open(s, f) })

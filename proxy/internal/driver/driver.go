@@ -36,6 +36,10 @@ type Link interface {
 	Post(f func(*turn.Turn)) bool
 	// Attach makes conn the broker's socket and runs f as an event, or closes conn if the connection is over.
 	Attach(conn net.Conn, f func(*turn.Turn))
+	// Close closes every socket after the events that are queued, without lingering and without another event.
+	Close()
+	// ProbeClient turns on a slow TCP keepalive towards the client. Unlike the others, it may be called only during an event.
+	ProbeClient()
 }
 
 // Driver runs connections.

@@ -31,6 +31,8 @@ type ending struct {
 	// lastReadUntil is how long the client is read for its DISCONNECT, once the broker has been given up.
 	lastReadUntil time.Duration
 	reason        reason.Reason
+	// byBroker says that the broker's DISCONNECT is what ends the connection.
+	byBroker bool
 }
 
 // setReason records why the connection ends. The first cause stands.
@@ -62,6 +64,10 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 	r := reason.ClientDisconnected
 	if from == broker {
 		r = reason.BrokerDisconnected
+		if disconnect.Code == reason.TakenOver.Code() {
+			r = reason.TakenOver
+		}
+		s.ending.byBroker = s.ending.reason == reason.None
 	}
 	detail := ""
 	if disconnect.Code != codeSuccess {
@@ -150,7 +156,7 @@ func (s *Session) onBrokerAckTimeout(t *turn.Turn) {
 func (s *Session) sendDisconnectsAndClose(t *turn.Turn) {
 	e := &s.ending
 	switch {
-	case e.reason != reason.BrokerDisconnected:
+	case !e.byBroker:
 		s.sendDisconnect(t, e.reason)
 		s.peers[broker].send(t, e.pendingDisconnect)
 	case !s.peers[client].readClosed:

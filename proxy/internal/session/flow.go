@@ -55,7 +55,12 @@ type flow struct {
 
 func (f *flow) counters() *stats.Flow { return &f.env.counters.Flows[f.to] }
 
-func (f *flow) countDropped(cause stats.Drop, n int) { f.counters().Dropped[cause].Add(int64(n)) }
+func (f *flow) countDropped(cause stats.Drop, n int) {
+	f.counters().Dropped[cause].Add(int64(n))
+	if cause == stats.Unflushed {
+		f.tally.unflushed += n
+	}
+}
 
 // applyLimits fits the flow to its part of the policy.
 func (f *flow) applyLimits(now time.Duration, limits *policy.Direction) {

@@ -17,6 +17,8 @@ type tally struct {
 	messages int64
 	stripped int64
 	marks    [2]mark // about two seconds and one second ago
+
+	unflushed int // messages that were dropped as the connection ended
 }
 
 // mark is the count of messages at one moment.
