@@ -5,9 +5,12 @@ package test
 import (
 	"context"
 	"fmt"
+	"io"
 	"math"
+	"net"
 	"os/exec"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -274,4 +277,46 @@ sentinel failover-timeout main 3000
 			t.Error("the password is shown")
 		}
 	}
+}
+
+func TestWhileRedisIsAwayAReplicaHasItsEvenPartOfACap(t *testing.T) {
+	t.Parallel()
+	redis := Redis(t)
+	f := startFleet(t, "redis://"+redis.Address, legacy(Sink(t, nil), "max_connections = 30"))
+	redis.Signal(syscall.SIGSTOP)
+	f[0].AwaitMetric(0, "sluice_cluster_reachable")
+	for _, id := range numbers(10) {
+		seated(t, f[0], Hello(codec.V5, id))
+	}
+	_, err := Connect(f[0].Address, Hello(codec.V5, "too many"))
+	same(t, "over a third of the cap", err, error(Refusal(0x89)))
+
+	redis.Signal(syscall.SIGCONT)
+	Eventually(t, "an idle replica to give its part back", func() bool {
+		return f[1].Metric("sluice_cluster_reachable") == 1 && share(f[1], "max_connections") == 0
+	})
+}
+
+func TestAReplicaFollowsANameThatMovesWhileTheOldRedisStillAnswers(t *testing.T) {
+	t.Parallel()
+	old, next := Redis(t), Redis(t)
+	var target atomic.Pointer[Process]
+	target.Store(old)
+	name := Serve(t, func(_ context.Context, near net.Conn) {
+		far, err := net.Dial("tcp", target.Load().Address)
+		if err != nil {
+			return
+		}
+		var back sync.WaitGroup
+		back.Go(func() { _, _ = io.Copy(near, far) })
+		_, _ = io.Copy(far, near)
+		_ = far.Close()
+		back.Wait()
+	})
+	s := start(t, Config{Brokers: []string{Sink(t, nil)}, Top: fmt.Sprintf("cluster {\nredis = \"redis://%s\"\n}", name)})
+	fleet{s}.awaitReplicas(1)
+	target.Store(next)
+	Eventually(t, "a lease in the new Redis", func() bool {
+		return output(t, Program(t, "redis-cli"), "-p", Port(next.Address), "zcard", "sluice:v1:replicas") == "1\n"
+	})
 }

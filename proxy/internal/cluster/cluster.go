@@ -41,6 +41,8 @@ type Cluster struct {
 	log     hclog.Logger
 
 	hasLeased   bool // a call of the script has succeeded
+	settling    bool // at the last call that succeeded, shares were frozen
+	fleetSize   int  // the last number of replicas that can be believed
 	lastRefused bool // the last failure that was logged was an error reply from Redis
 
 	mu     sync.Mutex
@@ -84,7 +86,15 @@ func (c *Cluster) Run(ctx context.Context) {
 }
 
 func (c *Cluster) round(ctx context.Context, onlyUrgent bool) {
-	c.shield.Lease(onlyUrgent, func(claims []shield.Claim) bool { return c.leaseAll(ctx, claims) })
+	c.shield.Lease(onlyUrgent, func(claims []shield.Claim) bool {
+		answered := c.leaseAll(ctx, claims)
+		if answered && !c.settling {
+			c.shield.SplitCapsEvenly(0)
+		} else {
+			c.shield.SplitCapsEvenly(c.fleetSize)
+		}
+		return answered
+	})
 }
 
 // leaseAll leases the claims in batches, and reports whether Redis answered every call.
@@ -133,11 +143,15 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 		}
 		return false
 	}
-	c.noteSuccess(int(answer[0]))
-	if settling := answer[1] != 0; settling {
+	replicas := int(answer[0])
+	c.noteSuccess(replicas)
+	c.settling = answer[1] != 0
+	if c.settling {
+		c.fleetSize = max(c.fleetSize, replicas) // some have yet to report
 		keepShares(claims)
 		return true
 	}
+	c.fleetSize = replicas
 	for i, claim := range claims {
 		share := answer[2+2*i]
 		due := answer[3+2*i]
@@ -179,7 +193,7 @@ func (c *Cluster) noteFailure(err error) {
 	outageBegins := c.status.Reachable || c.status.Errors == 0
 	if outageBegins || refused != c.lastRefused {
 		c.lastRefused = refused
-		c.log.Warn("Redis is unreachable: keeping the present shares", "error", err.Error())
+		c.log.Warn("Redis is unreachable: keeping the present shares, and at least an even part of each connection cap", "error", err.Error())
 	}
 	c.status.Reachable = false
 	c.status.Errors++

@@ -48,8 +48,11 @@ func (l *connLimit) expect(ctx context.Context) {
 
 // short reports whether this replica's share is too small for the clients that are in and on their way.
 func (l *connLimit) short() bool {
-	return l.portion.limit > 0 && float64(l.taken+l.expected) > l.portion.share
+	return l.portion.limit > 0 && float64(l.taken+l.expected) > l.places()
 }
+
+// places is how many connections this replica may have.
+func (l *connLimit) places() float64 { return max(l.portion.share, l.fleet.evenShare(l.portion.limit)) }
 
 // cancelExpected follows expect, whether or not the client then took a place.
 func (l *connLimit) cancelExpected() {
@@ -62,7 +65,7 @@ func (l *connLimit) cancelExpected() {
 func (l *connLimit) take(anyway bool) (free bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	free = l.portion.limit == 0 || float64(l.taken) < l.portion.share
+	free = l.portion.limit == 0 || float64(l.taken) < l.places()
 	if free || anyway {
 		l.taken++
 	}
@@ -90,7 +93,9 @@ func (l *connLimit) claims(bool) []Claim {
 func (l *connLimit) status() stats.SharedLimit {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.portion.status(float64(l.taken), 0)
+	status := l.portion.status(float64(l.taken), 0)
+	status.Current = l.places()
+	return status
 }
 
 // join adds a client that a reload has moved here, accepted or still expected.

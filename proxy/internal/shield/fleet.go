@@ -17,8 +17,10 @@ const (
 	starterShare = 0.1
 	// headroom is how much more than its use a replica asks for.
 	headroom = 1.25
-	// leaseWait is how long a CONNECT may wait for a place under a fleet's connection cap.
+	// leaseWait is how long a CONNECT goes on asking for a place under a fleet's connection cap.
 	leaseWait = 750 * time.Millisecond
+	// answerWait bounds its whole wait. A call to a frozen Redis fails within it, and the CONNECT then gets the even share.
+	answerWait = 1500 * time.Millisecond
 )
 
 // Claim is what this replica asks of one limit of the fleet.
@@ -43,7 +45,8 @@ type claimant interface {
 type fleet struct {
 	epoch        time.Time
 	clustered    atomic.Bool
-	leasing      atomic.Bool // the last round of leases worked
+	leasing      atomic.Bool  // the last round of leases worked
+	evenAmong    atomic.Int64 // see SplitCapsEvenly
 	urgentSignal chan struct{}
 
 	mu      sync.Mutex
@@ -74,18 +77,38 @@ func (f *fleet) requestLease(c claimant) <-chan struct{} {
 
 // await asks for new leases, briefly, for as long as more reports that another could help.
 func (f *fleet) await(ctx context.Context, c claimant, more func() bool) {
-	ctx, cancel := context.WithTimeout(ctx, leaseWait)
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(ctx, answerWait)
 	defer cancel()
-	for f.leasing.Load() {
-		select {
-		case <-f.requestLease(c):
-		case <-ctx.Done():
+	for {
+		// The request comes first, so that a round which fails from here on ends the wait.
+		answered := f.requestLease(c)
+		if !f.leasing.Load() {
+			return
 		}
-		if ctx.Err() != nil || !more() {
+		select {
+		case <-answered:
+		case <-ctx.Done():
+			return
+		}
+		if time.Since(began) >= leaseWait || !more() {
 			return
 		}
 	}
 }
+
+// evenShare is the least that this replica may use of a connection cap.
+func (f *fleet) evenShare(limit float64) float64 {
+	replicas := f.evenAmong.Load()
+	if replicas == 0 {
+		return 0
+	}
+	return math.Ceil(limit / float64(replicas))
+}
+
+// SplitCapsEvenly lets this replica use its even part of each connection cap, whatever it has leased. It is for
+// when leases cannot change, as a replica leases little more of a cap than it uses. Zero replicas ends it.
+func (s *Shield) SplitCapsEvenly(replicas int) { s.fleet.evenAmong.Store(int64(replicas)) }
 
 // portion is a configured limit and this replica's share of it. Its owner's lock guards it.
 type portion struct {
@@ -148,8 +171,20 @@ func (s *Shield) Lease(onlyUrgent bool, ask func([]Claim) bool) {
 	for c := range asking {
 		claims = append(claims, c.claims(onlyUrgent)...)
 	}
-	f.leasing.Store(ask(claims))
+	leasing := ask(claims)
+	f.leasing.Store(leasing)
 	close(answered)
+	if !leasing {
+		f.endWaits()
+	}
+}
+
+// endWaits lets go those who wait for the next round, which is likely to fail as well.
+func (f *fleet) endWaits() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	close(f.pending)
+	f.pending = make(chan struct{})
 }
 
 func (s *Shield) addAll(set map[claimant]struct{}) {
