@@ -70,10 +70,17 @@ func (v adminView) Ready() error {
 	if v.s.drainBy.Load() != 0 {
 		return errors.New("draining")
 	}
+	stalled := false
 	for _, l := range v.s.setup.Load().listeners {
 		if l.upstream.pool.Ready() {
 			return nil
 		}
+		for _, a := range l.upstream.pool.Status() {
+			stalled = stalled || a.Stalled
+		}
+	}
+	if stalled {
+		return errors.New("the broker is stalled")
 	}
 	return errors.New("no broker is reachable")
 }

@@ -1,6 +1,15 @@
 package proxy
 
-import "github.com/mqtt-sluice/sluice/codec"
+import (
+	"sync/atomic"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/route"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// pingsPerRound is how many connections at a time are asked to ping a silent broker.
+const pingsPerRound = 4
 
 // Newest implements session.Host.
 func (h *host) Newest() codec.Version { return h.entry.Address().Newest() }
@@ -8,11 +17,95 @@ func (h *host) Newest() codec.Version { return h.entry.Address().Newest() }
 // Learn implements session.Host.
 func (h *host) Learn(v codec.Version) { h.entry.Address().Learn(v) }
 
-// brokerWatch is a connection's part in the health of its broker's address.
-type brokerWatch struct{}
+// Infer implements session.Host.
+func (h *host) Infer(v codec.Version) { h.entry.Address().Infer(v) }
+
+// brokerWatch is a connection's part in the health of its broker's address. It is what the connection
+// has last reported, so that an event which changes nothing reports nothing.
+type brokerWatch struct {
+	// These two are also read by the goroutine that watches the address.
+	traffic  atomic.Pointer[route.Traffic] // nil until the dial
+	pingable atomic.Bool
+
+	heardAt uint32 // the low bits are enough to see a change
+	waiting bool
+}
 
 // reportBrokerHealth ends an event.
-func (h *host) reportBrokerHealth() {}
+func (h *host) reportBrokerHealth() {
+	w := &h.watch
+	traffic := w.traffic.Load()
+	if traffic == nil {
+		h.beginBrokerWatch()
+		return
+	}
+	if heardAt := uint32(h.session.BrokerHeardAt()); heardAt != w.heardAt {
+		w.heardAt = heardAt
+		traffic.NoteAnswer(h.link.Shard())
+	}
+	if pingable := h.session.CanPingBroker(); pingable != w.pingable.Load() {
+		w.pingable.Store(pingable)
+	}
+	h.setWaiting(h.session.BrokerOwes())
+}
+
+// beginBrokerWatch makes the first report, if the broker has been dialled.
+func (h *host) beginBrokerWatch() {
+	address := h.entry.Address()
+	if address == nil {
+		return
+	}
+	h.watch.traffic.Store(address.Traffic())
+	h.setWaiting(h.session.BrokerOwes())
+	if address.Bypassed() {
+		h.entry.Admission().Bypassed()
+	}
+}
+
+func (h *host) setWaiting(waiting bool) {
+	w := &h.watch
+	if waiting == w.waiting {
+		return
+	}
+	w.waiting = waiting
+	if waiting {
+		w.traffic.Load().BeginWait(h.link.Shard())
+	} else {
+		w.traffic.Load().EndWait(h.link.Shard())
+	}
+}
 
 // endBrokerWatch is the last call.
-func (h *host) endBrokerWatch() {}
+func (h *host) endBrokerWatch() {
+	h.setWaiting(false)
+	if !h.identified() {
+		h.listener.upstream.pool.NoteEmptyConnection()
+	}
+}
+
+// brokerConnections implements route.Connections.
+type brokerConnections struct{ registry *registry }
+
+func (b brokerConnections) Ping(address *route.Traffic) bool {
+	asked := 0
+	for _, c := range b.registry.all() { // in a different order each time
+		w := &c.host.watch
+		if w.traffic.Load() != address || !w.pingable.Load() {
+			continue
+		}
+		c.post(func(t *turn.Turn) { c.TestBroker(t) })
+		asked++
+		if asked == pingsPerRound {
+			break
+		}
+	}
+	return asked > 0
+}
+
+func (b brokerConnections) Bypass(address *route.Traffic) {
+	for _, c := range b.registry.all() {
+		if c.host.watch.traffic.Load() == address {
+			c.post(func(*turn.Turn) { c.host.entry.Admission().Bypassed() })
+		}
+	}
+}

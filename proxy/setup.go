@@ -45,7 +45,20 @@ func (s *Server) prepare(cfg *config.Config, old *setup) (next *setup, err error
 		next.closePorts(old)
 		return nil, err
 	}
+	next.announceListeners()
 	return next, nil
+}
+
+// announceListeners tells each upstream where sluice listens, so that it can recognise a loop.
+func (st *setup) announceListeners() {
+	var listeners []route.Listener
+	for _, l := range st.listeners {
+		bound := l.port.Addr().(*net.TCPAddr).AddrPort()
+		listeners = append(listeners, route.Listener{Bound: bound, Upstream: l.upstream.pool})
+	}
+	for _, u := range st.upstreams {
+		u.pool.SetListeners(listeners)
+	}
 }
 
 func (s *Server) prepareUpstreams(next, old *setup) error {
@@ -127,7 +140,7 @@ func (s *Server) start(next, old *setup) {
 	var checks context.Context
 	checks, next.stopChecks = context.WithCancel(s.running)
 	for _, u := range next.upstreams {
-		s.background.Go(func() { u.pool.Run(checks) })
+		s.background.Go(func() { u.pool.Run(checks, brokerConnections{&s.registry}) })
 	}
 	if next.admin != nil && next.admin != old.admin {
 		s.background.Go(func() { next.admin.serve(s.log) })

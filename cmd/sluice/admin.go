@@ -122,6 +122,7 @@ func statusCommand() *cobra.Command {
 			if err := json.Unmarshal(body, &listing); err != nil {
 				return fmt.Errorf("the answer is not from a sluice admin port: %w", err)
 			}
+			printBrokersInTrouble(cmd.OutOrStdout(), listing.Brokers)
 			return printConnections(cmd.OutOrStdout(), listing)
 		}),
 	}
@@ -129,6 +130,14 @@ func statusCommand() *cobra.Command {
 	cmd.Flags().UintVar(&limit, "limit", 20, "how many to list")
 	cmd.Flags().StringVar(&clientID, "client-id", "*", "only the clients whose identifier matches this `GLOB`")
 	return cmd
+}
+
+func printBrokersInTrouble(out io.Writer, brokers []adminapi.Broker) {
+	for _, b := range brokers {
+		if b.State != "up" {
+			_, _ = fmt.Fprintf(out, "Broker %s of upstream %s is %s.\n", b.Address, b.Upstream, b.State)
+		}
+	}
 }
 
 func printConnections(out io.Writer, listing adminapi.Listing) error {

@@ -8,6 +8,14 @@ type Listing struct {
 	Total       int          `json:"total"` // how many connections pass the filters, on all pages
 	Offset      int          `json:"offset"`
 	Connections []Connection `json:"connections"`
+	Brokers     []Broker     `json:"brokers"` // every address, whatever the filters
+}
+
+// Broker is one address of an upstream.
+type Broker struct {
+	Upstream string `json:"upstream"`
+	Address  string `json:"address"`
+	State    string `json:"state"` // up, recovering, stalled, down or looping
 }
 
 // Connection is one client. ClientID and Username are as the client sent them, so escape them before showing them.

@@ -120,6 +120,9 @@ func (h *handlers) list(query url.Values, limit int) (adminapi.Listing, error) {
 	}
 	slices.SortFunc(chosen, s.compare)
 	listing := adminapi.Listing{Total: len(chosen), Offset: s.offset, Connections: []adminapi.Connection{}}
+	for _, a := range h.source.Status().Addresses {
+		listing.Brokers = append(listing.Brokers, adminapi.Broker{Upstream: a.Upstream, Address: a.Address, State: a.State})
+	}
 	chosen = chosen[min(s.offset, len(chosen)):]
 	for _, c := range chosen[:min(s.limit, maxPage, len(chosen))] {
 		row := adminapi.Connection{

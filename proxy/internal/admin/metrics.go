@@ -206,7 +206,8 @@ func (s scrape) process(st stats.Status) {
 	s.counter("sluice_log_suppressed_total", "Log lines left out by the rate limit.", float64(st.LogSuppressed))
 	for _, a := range st.Addresses {
 		s := s.with("upstream", a.Upstream, "address", a.Address)
-		s.gauge("sluice_broker_up", "1 if the last connect to the address worked.", truth(a.Healthy))
+		s.gauge("sluice_broker_up", "1 unless the address is down, stalled or a loop.", truth(a.Healthy))
+		s.gauge("sluice_broker_stalled", "1 while the address owes answers and gives none.", truth(a.Stalled))
 		s.counter("sluice_broker_dial_failures_total", "Dials for a client that failed.", float64(a.DialFailures))
 		s.with("protocol", a.Protocol).gauge("sluice_broker_info", "Always 1.", 1)
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -16,38 +17,44 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 
-const (
-	dialTime = 5 * time.Second
-	// The pauses between health checks of a broker that is up, and of one that is down.
-	healthyPause = 3 * time.Second
-	downPause    = time.Second
-)
+const dialTime = 5 * time.Second
 
 // Address is one broker.
 type Address struct {
-	pool *Pool
-	name string
+	pool    *Pool
+	name    string
+	leadsTo atomic.Pointer[Pool] // the upstream of sluice's own listener, if the last dial reached one
 	*addressState
 }
 
 // addressState is what has been found out about an address. It outlasts reloads.
 type addressState struct {
-	down      atomic.Bool
-	failures  atomic.Int64
-	detected  atomic.Uint32             // a codec.Version, or zero
-	recheckAt atomic.Pointer[time.Time] // when to try MQTT 5 again
-	probes    singleflight.Group
+	traffic  *Traffic
+	failures atomic.Int64
+	trialDue atomic.Bool // one client may try the address although it is stalled
+	probeIDs sync.Map    // the client identifiers of the probes that are under way
+
+	mu     sync.Mutex
+	health health
+
+	detected      atomic.Uint32             // a codec.Version, or zero
+	recheckAt     atomic.Pointer[time.Time] // when to try MQTT 5 again
+	seemsOld      atomic.Bool               // it has closed on one version, and then answered in an older one
+	confirmedOld  atomic.Bool               // since then it has closed on a round of probes
+	versionProbes singleflight.Group
 }
 
 func (a *Address) String() string { return a.name }
 
+// Traffic is where the address's connections report.
+func (a *Address) Traffic() *Traffic { return a.traffic }
+
 // Dial connects for a client. The name is resolved each time.
-func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (net.Conn, error) {
-	limited, cancel := context.WithTimeout(ctx, dialTime)
-	defer cancel()
-	conn, err := a.connect(ctx)
-	if err == nil {
-		conn, err = a.handshake(limited, conn, source, local)
+func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (conn net.Conn, err error) {
+	if a.currentHealth().probeCameBack {
+		err = fmt.Errorf("%s: %w", a.name, errLoop)
+	} else {
+		conn, err = a.open(ctx, source, local)
 	}
 	if err != nil && ctx.Err() == nil {
 		a.failures.Add(1)
@@ -55,14 +62,39 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (net.C
 	return conn, err
 }
 
-// connect makes a bare TCP connection, and notes what that says of the broker's health.
+// open makes a connection that is ready for a CONNECT.
+func (a *Address) open(ctx context.Context, source, local netip.AddrPort) (net.Conn, error) {
+	limited, cancel := context.WithTimeout(ctx, dialTime)
+	defer cancel()
+	conn, err := a.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return a.handshake(limited, conn, source, local)
+}
+
+// connect makes a bare TCP connection, and notes what that says of the address's health.
 func (a *Address) connect(ctx context.Context) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: dialTime}
 	conn, err := dialer.DialContext(ctx, "tcp", a.name)
-	if ctx.Err() == nil && !isLocalShortage(err) {
-		a.noteHealth(err)
+	if err != nil {
+		if ctx.Err() == nil && !isLocalShortage(err) {
+			a.noteUnreachable(err)
+		}
+		return nil, err
 	}
-	return conn, err
+	behind := a.pool.upstreamBehind(conn)
+	a.leadsTo.Store(behind)
+	loops := behind != nil && a.leadsOnlyBack()
+	a.observe(func(h *health) {
+		h.unreachable = false
+		h.dialsItself = loops
+	})
+	if loops {
+		_ = conn.Close()
+		return nil, fmt.Errorf("%s: %w", a.name, errLoop)
+	}
+	return conn, nil
 }
 
 // isLocalShortage reports whether a dial failed for lack of descriptors or ports, which says nothing of the broker.
@@ -70,19 +102,14 @@ func isLocalShortage(err error) bool {
 	return errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.EADDRNOTAVAIL)
 }
 
-// noteHealth records the outcome of a dial, and logs a change.
-func (a *Address) noteHealth(dialErr error) {
-	down := dialErr != nil
-	wasDown := a.down.Swap(down)
-	if down == wasDown {
-		return
-	}
-	if down {
-		a.recheckAt.Store(new(time.Time)) // it may come back upgraded, so the next client tries MQTT 5
-		a.pool.log.Warn("broker is down", "address", a.name, "error", dialErr.Error())
-	} else {
-		a.pool.log.Info("broker is up", "address", a.name)
-	}
+func (a *Address) noteUnreachable(dialErr error) {
+	a.observe(func(h *health) {
+		if !h.unreachable {
+			a.recheckAt.Store(new(time.Time)) // it may come back upgraded, so the next client tries MQTT 5
+		}
+		h.unreachable = true
+		h.hasAnswered = false
+	}, "error", dialErr.Error())
 }
 
 // handshake sends the PROXY header and starts TLS, as configured. If that fails it closes conn.
@@ -98,7 +125,9 @@ func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local ne
 			settings.ServerName, _, _ = net.SplitHostPort(a.name)
 		}
 		secure := tls.Client(conn, settings)
+		a.traffic.BeginWait(0) // a frozen broker gets no further than this
 		err = secure.HandshakeContext(ctx)
+		a.traffic.EndWait(0)
 		stream = secure
 	}
 	if err != nil {
@@ -106,21 +135,4 @@ func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local ne
 		return nil, fmt.Errorf("%s: %w", a.name, err)
 	}
 	return stream, nil
-}
-
-// checkHealth dials the broker at intervals until ctx ends.
-func (a *Address) checkHealth(ctx context.Context) {
-	for {
-		pause := downPause
-		conn, err := a.connect(ctx)
-		if err == nil {
-			_ = conn.Close()
-			pause = healthyPause
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
 }

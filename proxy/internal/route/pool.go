@@ -1,5 +1,9 @@
 // Package route chooses and dials a broker address, and knows each one's health and MQTT version.
 // It knows nothing of sessions.
+//
+// An address has one condition (health.go), which the log, the admin port and the choice of an address all follow.
+// It is judged from dials, from what connections report (traffic.go), and from the pings and probes with which
+// a silent broker is tested (watch.go).
 package route
 
 import (
@@ -12,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/hashicorp/go-hclog"
@@ -27,6 +32,9 @@ type Pool struct {
 	tls       *tls.Config
 	log       hclog.Logger
 	addresses []*Address
+	listeners []Listener
+
+	emptyConnections atomic.Int64
 }
 
 // New reads an upstream's certificates. An address that is also in before, the pool that this one replaces,
@@ -42,7 +50,7 @@ func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err erro
 		p.tls.InsecureSkipVerify = t.InsecureSkipVerify
 	}
 	for _, name := range cfg.Addresses {
-		a := &Address{pool: p, name: name, addressState: new(addressState)}
+		a := &Address{pool: p, name: name, addressState: &addressState{traffic: newTraffic()}}
 		if before != nil {
 			if i := slices.Index(before.cfg.Addresses, name); i >= 0 {
 				a.addressState = before.addresses[i].addressState
@@ -54,16 +62,23 @@ func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err erro
 }
 
 // Run checks the addresses' health until ctx ends.
-func (p *Pool) Run(ctx context.Context) {
+func (p *Pool) Run(ctx context.Context, connections Connections) {
 	var checks sync.WaitGroup
 	for _, a := range p.addresses {
-		checks.Go(func() { a.checkHealth(ctx) })
+		probes := make(chan struct{})
+		checks.Go(func() { a.checkDials(ctx) })
+		checks.Go(func() { a.watchTraffic(ctx, connections, probes) })
+		checks.Go(func() { a.serveProbes(ctx, probes) })
 	}
 	checks.Wait()
 }
 
 // Dial connects a client to the first address that answers, in that client's order of preference.
 func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.AddrPort) (net.Conn, *Address, error) {
+	cameBack := p.isOwnProbe(clientID)
+	if cameBack {
+		return nil, nil, errLoop
+	}
 	var failures []string
 	for _, a := range p.order(clientID) {
 		conn, err := a.Dial(ctx, source, local)
@@ -75,7 +90,7 @@ func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.Ad
 	return nil, nil, errors.New(strings.Join(failures, "; "))
 }
 
-// order ranks the addresses for a client, the healthy ones first. With rendezvous hashing, losing an address moves
+// order ranks the addresses for a client, by their condition first. With rendezvous hashing, losing an address moves
 // only its own clients. The hash must be the same in every replica and release, because a client that moves
 // leaves its session behind.
 func (p *Pool) order(clientID string) []*Address {
@@ -87,27 +102,38 @@ func (p *Pool) order(clientID string) []*Address {
 		score := func(a *Address) uint64 { return xxhash.Sum64String(a.name + "\x00" + clientID) }
 		slices.SortFunc(ranked, func(a, b *Address) int { return cmp.Compare(score(b), score(a)) })
 	}
-	var healthy, down []*Address
+	var byCondition [looping + 1][]*Address
 	for _, a := range ranked {
-		if a.down.Load() {
-			down = append(down, a)
-		} else {
-			healthy = append(healthy, a)
+		c := a.condition()
+		if c == stalled && len(byCondition[up]) == 0 {
+			c = a.claimTrial()
 		}
+		byCondition[c] = append(byCondition[c], a)
 	}
-	return append(healthy, down...)
+	return slices.Concat(byCondition[:]...)
 }
 
-// Ready reports whether any address is healthy.
+// claimTrial returns how a stalled address ranks for a client whose first choice it is: up, if a trial is due.
+func (a *Address) claimTrial() condition {
+	due := a.trialDue.Swap(false)
+	if due {
+		return up
+	}
+	return stalled
+}
+
+// Ready reports whether any address would answer a client.
 func (p *Pool) Ready() bool {
-	return slices.ContainsFunc(p.addresses, func(a *Address) bool { return !a.down.Load() })
+	return slices.ContainsFunc(p.addresses, func(a *Address) bool { return a.condition().serves() })
 }
 
 // Status reports each address.
 func (p *Pool) Status() (all []stats.Address) {
 	for _, a := range p.addresses {
+		c := a.condition()
 		all = append(all, stats.Address{
-			Upstream: p.cfg.Name, Address: a.name, Healthy: !a.down.Load(), Protocol: a.protocol(), DialFailures: a.failures.Load(),
+			Upstream: p.cfg.Name, Address: a.name, Protocol: a.protocol(), DialFailures: a.failures.Load(),
+			State: c.String(), Healthy: c.serves(), Stalled: c == stalled,
 		})
 	}
 	return all

@@ -24,13 +24,14 @@ func pool(before *Pool, addresses ...string) *Pool {
 
 func TestOnlyAnMQTT5ConnackProvesMQTT5(t *testing.T) {
 	for answer, want := range map[string]bool{
-		"\x20\x03\x00\x00\x00": true, "\x20\x03\x00\x87\x00": true, "\x20\x02\x00\x01": false, "\x20\x02\x00\x00": false, "": false, "HTTP/1.1 400": false,
+		"\x20\x03\x00\x00\x00": true, "\x20\x03\x00\x87\x00": true, "\x20\x02\x00\x01": false, "\x20\x03\x00\x84\x00": false,
+		"\x20\x02\x00\x00": false, "": false, "HTTP/1.1 400": false,
 	} {
 		p := pool(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
 			_, _ = (&mqtttest.Peer{Conn: conn}).Next()
 			_, _ = io.WriteString(conn, answer)
 		}))
-		if got, err := p.addresses[0].SpeaksV5(t.Context()); got != want || err != nil {
+		if got, err := p.addresses[0].Speaks(t.Context(), codec.V5); got != want || err != nil {
 			t.Errorf("%q: %v, %v", answer, got, err)
 		}
 	}

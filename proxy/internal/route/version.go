@@ -2,9 +2,7 @@ package route
 
 import (
 	"context"
-	"crypto/rand"
-	"io"
-	"net/netip"
+	"errors"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
@@ -13,10 +11,14 @@ import (
 
 const (
 	// recheckPause is how long a broker is taken to be old before one client tries MQTT 5 again.
-	recheckPause = 5 * time.Minute
-	probeTime    = 5 * time.Second
-	maxProbeRead = 64 << 10
+	recheckPause     = 5 * time.Minute
+	versionProbeTime = 5 * time.Second
+	// confirmingProbes is how many probes in a row a broker must close on to confirm that it is old.
+	// A balancer that takes turns between live and dead brokers would pass one of them on.
+	confirmingProbes = 3
 )
+
+func (a *Address) detectedVersion() codec.Version { return codec.Version(a.detected.Load()) }
 
 // Newest returns the newest version to try for the next client.
 func (a *Address) Newest() codec.Version {
@@ -28,7 +30,7 @@ func (a *Address) Newest() codec.Version {
 	case config.Protocol5:
 		return codec.V5
 	}
-	detected := codec.Version(a.detected.Load())
+	detected := a.detectedVersion()
 	if detected == 0 || detected == codec.V5 {
 		return codec.V5
 	}
@@ -51,8 +53,10 @@ func (a *Address) claimRecheck() bool {
 	return a.recheckAt.CompareAndSwap(due, &next)
 }
 
-// Learn records the version in which the broker has answered.
+// Learn records the version in which the broker has answered, having refused any newer one in so many words.
 func (a *Address) Learn(v codec.Version) {
+	a.seemsOld.Store(false)
+	a.confirmedOld.Store(false)
 	a.recheckAt.Store(new(time.Now().Add(recheckPause)))
 	previous := codec.Version(a.detected.Swap(uint32(v)))
 	if previous != v {
@@ -60,60 +64,55 @@ func (a *Address) Learn(v codec.Version) {
 	}
 }
 
+// Infer records that the broker has answered in v, after it closed on a newer version without a word. A broker that
+// was just restarting behind a balancer does that too. So the first time teaches nothing, and v is learnt only if
+// the broker, having been seen to work, closes on the newer version again.
+func (a *Address) Infer(v codec.Version) {
+	detected := a.detectedVersion()
+	switch {
+	case detected > v:
+	case detected != 0, a.confirmedOld.Load():
+		a.Learn(v)
+	default:
+		a.seemsOld.Store(true)
+	}
+}
+
 func (a *Address) protocol() string {
-	if v := codec.Version(a.detected.Load()); v != 0 && a.pool.cfg.Protocol == config.ProtocolAuto {
+	if v := a.detectedVersion(); v != 0 && a.pool.cfg.Protocol == config.ProtocolAuto {
 		return v.String()
 	}
 	return string(a.pool.cfg.Protocol)
 }
 
-// SpeaksV5 probes the broker with a minimal MQTT 5 CONNECT of sluice's own. Concurrent callers share one probe.
-func (a *Address) SpeaksV5(ctx context.Context) (bool, error) {
-	isV5, err, _ := a.probes.Do("", func() (any, error) { return a.probe(context.WithoutCancel(ctx)) })
-	return isV5.(bool), err
+// Speaks reports whether a broker that has closed on a client's CONNECT speaks that CONNECT's version all the same.
+// If it has answered in that version before, it does. Otherwise it is probed, and concurrent callers share the probes.
+func (a *Address) Speaks(ctx context.Context, v codec.Version) (bool, error) {
+	if a.detectedVersion() >= v {
+		return true, nil
+	}
+	speaks, err, _ := a.versionProbes.Do(v.String(), func() (any, error) { return a.probeVersion(context.WithoutCancel(ctx), v) })
+	return speaks.(bool), err
 }
 
-func (a *Address) probe(ctx context.Context) (bool, error) {
-	conn, err := a.Dial(ctx, netip.AddrPort{}, netip.AddrPort{})
-	if err != nil {
-		return false, err
+func (a *Address) probeVersion(ctx context.Context, v codec.Version) (speaks bool, err error) {
+	confirming := a.seemsOld.Load()
+	probes := 1
+	if confirming {
+		probes = confirmingProbes
 	}
-	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(probeTime))
-	connect := codec.Connect{Version: codec.V5, CleanStart: true, KeepAlive: 10, ClientID: []byte("sluiceprobe" + rand.Text()[:12])}
-	if _, err := conn.Write(connect.Append(nil)); err != nil {
-		return false, err
-	}
-	connack, isV5 := readConnack(conn)
-	if !isV5 {
-		return false, nil
-	}
-	a.Learn(codec.V5)
-	if connack.Code == 0 {
-		disconnect := codec.Notice{Type: codec.DISCONNECT}
-		_, _ = conn.Write(disconnect.Append(nil, codec.V5))
-	}
-	return true, nil
-}
-
-// readConnack reads one packet, and reports whether it is an MQTT 5 CONNACK.
-func readConnack(r io.Reader) (connack codec.Connack, isV5 bool) {
-	buffer := make([]byte, maxProbeRead)
-	for n := 0; n < len(buffer); {
-		more, readErr := r.Read(buffer[n:])
-		n += more
-		h, headerErr := codec.ReadHeader(buffer[:n])
-		if headerErr == nil && h.Size() <= n {
-			if h.Type != codec.CONNACK {
-				return connack, false
+	for range probes {
+		speaks, err = a.probe(ctx, v, versionProbeTime)
+		if err != nil && !errors.Is(err, errClosed) {
+			return false, err
+		}
+		if speaks {
+			if v == codec.V5 { // an answer in 3.1.1 leaves open whether the broker speaks MQTT 5
+				a.Learn(v)
 			}
-			err := connack.Decode(codec.V5, buffer[h.Len:h.Size()])
-			hasV5Code := connack.Code == 0 || connack.Code >= 0x80 // a 3.x broker refuses with 1 to 5
-			return connack, err == nil && hasV5Code
-		}
-		if readErr != nil {
-			break
+			return true, nil
 		}
 	}
-	return connack, false
+	a.confirmedOld.Store(confirming)
+	return false, nil
 }

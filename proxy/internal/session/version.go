@@ -15,6 +15,8 @@ type Versions interface {
 	Newest() codec.Version
 	// Learn says in which version the broker answered, when that is news about its address.
 	Learn(v codec.Version)
+	// Infer is Learn for a version that was reached through a silent close, which may have had another cause.
+	Infer(v codec.Version)
 }
 
 // Dial is why a session asks for a connection to the broker.
@@ -28,11 +30,26 @@ const (
 	DialAgain
 	// DialIfLegacy follows a silent close: the same address again, unless it proves to speak MQTT 5.
 	DialIfLegacy
+	// DialIfV31 follows a silent close on 3.1.1: the same address again, unless it proves to speak 3.1.1.
+	DialIfV31
 )
+
+// ClosedOn is the version on which the broker closed without a word, or zero if that is not why it is dialled.
+func (d Dial) ClosedOn() codec.Version {
+	switch d {
+	case DialIfLegacy:
+		return codec.V5
+	case DialIfV31:
+		return codec.V311
+	}
+	return 0
+}
 
 // detection is how far a handshake has come in finding out the broker's version.
 type detection struct {
-	guessing bool // the broker's version is being found out, and is worth remembering
+	guessing   bool // the broker's version is being found out, and is worth remembering
+	afterClose bool // the last step down followed a silent close, and not a refusal
+	answered   bool // the broker has sent a CONNACK in the present version, so a close is not about that
 }
 
 // detectsVersion reports whether a broker that refuses this client's version is tried again with an older one.
@@ -60,12 +77,11 @@ func (h *handshake) chooseVersion() {
 func (s *Session) agreeOnVersion(t *turn.Turn, connack *codec.Connack, spoken codec.Version) bool {
 	h := s.handshake
 	asked := h.broker.version
-	versionRefused := connack.Code == codeOldBadVersion
+	versionRefused := connack.Code == codeOldBadVersion || (connack.Code == codeBadVersion && h.detectsVersion())
 	versionMisread := spoken != asked
 	switch {
-	case versionRefused && h.detectsVersion() && asked > codec.V31:
-		h.broker.version--
-		h.guessing = !h.connect.Bridge
+	case versionRefused && h.canStepDown():
+		h.stepDown(false)
 		s.dial(t, DialAgain)
 		return false
 	case versionMisread && h.detectsVersion():
@@ -75,18 +91,41 @@ func (s *Session) agreeOnVersion(t *turn.Turn, connack *codec.Connack, spoken co
 		s.refuse(t, reason.UnsupportedVersion, fmt.Sprintf("the broker does not speak MQTT %v: check the upstream's protocol", asked))
 		return false
 	case h.guessing:
-		h.guessing = false
-		s.host.Learn(asked)
+		h.reportVersion()
 	}
+	h.answered = true
 	return true
+}
+
+func (h *handshake) canStepDown() bool { return h.detectsVersion() && h.broker.version > codec.V31 }
+
+// stepDown chooses the next older version.
+func (h *handshake) stepDown(afterClose bool) {
+	h.broker.version--
+	h.guessing = !h.connect.Bridge
+	h.afterClose = afterClose
+}
+
+// reportVersion tells the host in which version the broker has answered.
+func (h *handshake) reportVersion() {
+	h.guessing = false
+	if h.afterClose {
+		h.env.host.Infer(h.broker.version)
+	} else {
+		h.env.host.Learn(h.broker.version)
+	}
 }
 
 // closedWithoutConnack tries an older version if that may be the cause, and otherwise refuses the client.
 func (s *Session) closedWithoutConnack(t *turn.Turn, detail string) {
 	h := s.handshake
-	if h.detectsVersion() && h.broker.isV5() {
-		h.broker.version = codec.V311
-		s.dial(t, DialIfLegacy)
+	if h.canStepDown() && !h.answered {
+		why := DialIfV31
+		if h.broker.isV5() {
+			why = DialIfLegacy
+		}
+		h.stepDown(true)
+		s.dial(t, why)
 		return
 	}
 	if detail != "" {

@@ -8,7 +8,7 @@ import (
 
 func (r *rig) Dial(why session.Dial) {
 	r.dialled = true
-	r.called([]string{"dial", "redial", "redial-if-legacy"}[why])
+	r.called([]string{"dial", "redial", "redial-if-legacy", "redial-if-3.1"}[why])
 }
 
 func (r *rig) Newest() codec.Version {
@@ -22,3 +22,4 @@ func (r *rig) Newest() codec.Version {
 }
 
 func (r *rig) Learn(v codec.Version) { r.called("learn " + v.String()) }
+func (r *rig) Infer(v codec.Version) { r.called("infer " + v.String()) }

@@ -4,7 +4,9 @@ package stats
 type Address struct {
 	Upstream     string
 	Address      string
-	Healthy      bool
+	State        string // up, recovering, stalled, down or looping
+	Healthy      bool   // up or recovering
+	Stalled      bool
 	Protocol     string // as configured or detected; "auto" while unknown
 	DialFailures int64
 }

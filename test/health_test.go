@@ -1,0 +1,179 @@
+//go:build unix
+
+package test
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
+)
+
+// brokerOf returns the address that sluice has chosen for a new client.
+func brokerOf(t *testing.T, s *Sluice, clientID string) string {
+	t.Helper()
+	Dial(t, s.Address, Hello(codec.V311, clientID))
+	_, rest, _ := strings.Cut(s.Get("/v1/connections?client_id="+clientID), `"address":"`)
+	address, _, _ := strings.Cut(rest, `"`)
+	return address
+}
+
+// sendConnect begins a connection, and does not wait for its CONNACK.
+func sendConnect(t *testing.T, s *Sluice, clientID string) {
+	t.Helper()
+	conn, err := net.Dial("tcp", s.Address)
+	Check(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	hello := Hello(codec.V311, clientID)
+	_, err = conn.Write(hello.Append(nil))
+	Check(t, err)
+}
+
+func TestAFrozenBrokerIsPassedOverUntilItAnswersAgain(t *testing.T) {
+	t.Parallel()
+	first, second := Mosquitto(t, ""), Sink(t, nil)
+	s := start(t, Config{Brokers: []string{first.Address, second}, Upstream: "balance = \"failover\"\nmax_connecting = 2"})
+	first.Signal(syscall.SIGSTOP)
+	sendConnect(t, s, "stuck-1")
+	sendConnect(t, s, "stuck-2")
+
+	s.AwaitLog("broker is stalled")
+	same(t, "stalled", s.Metric("sluice_broker_stalled", first.Address), 1)
+	same(t, "up", s.Metric("sluice_broker_up"), 1)
+	same(t, "readiness", s.Get("/readyz"), "ok\n")
+	same(t, "the page says so", strings.Contains(s.Get("/"), first.Address+" is stalled"), true)
+	status := output(t, binary(t, checked), "status", "--admin", s.Admin)
+	same(t, "the command says so", strings.Contains(status, first.Address+" of upstream broker is stalled"), true)
+	same(t, "the broker while max_connecting clients are stuck", brokerOf(t, s, "meanwhile"), second)
+
+	first.Signal(syscall.SIGCONT)
+	s.AwaitMetric(2, "sluice_broker_up")
+	same(t, "the broker after the thaw", brokerOf(t, s, "afterwards"), first.Address)
+}
+
+func TestAStalledBrokerIsFoundWellWithNoClientLeftOnIt(t *testing.T) {
+	t.Parallel()
+	broker := Mosquitto(t, "")
+	s := start(t, before(broker.Address))
+	client := Dial(t, s.Address, Hello(codec.V311, "waiting"))
+	broker.Signal(syscall.SIGSTOP)
+	client.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+	Check(t, client.Flush())
+	s.AwaitMetric(1, "sluice_broker_stalled")
+
+	broker.Kill()
+	Check(t, client.Close())
+	s.AwaitMetric(0, "sluice_sockets")
+	s.AwaitLog("broker is down")
+	broker.Restart()
+	s.AwaitMetric(1, "sluice_broker_up")
+}
+
+func TestReadinessFailsWhileTheOnlyBrokerIsStalledAndClientsStillGoThere(t *testing.T) {
+	t.Parallel()
+	s := start(t, before(Serve(t, func(ctx context.Context, conn net.Conn) {
+		in, err := (&Peer{Conn: conn}).Next()
+		if err != nil {
+			return
+		}
+		if strings.HasSuffix(string(in.Body), "lucky") {
+			_, _ = conn.Write(new(codec.Connack).Append(nil, codec.V311))
+		}
+		<-ctx.Done()
+	})))
+	sendConnect(t, s, "ignored")
+	Eventually(t, "readiness to fail", func() bool { return s.Get("/readyz") == "the broker is stalled\n" })
+	Dial(t, s.Address, Hello(codec.V311, "lucky"))
+	s.AwaitLog("broker is up")
+}
+
+func TestAnUnansweredPublishOnAQuietSiteIsNoStall(t *testing.T) {
+	t.Parallel()
+	var pings atomic.Int64
+	s := start(t, before(Serve(t, func(_ context.Context, conn net.Conn) {
+		p, _, ok := Welcome(conn)
+		for ok {
+			in, err := p.Next()
+			if err != nil {
+				return
+			}
+			if in.Type == codec.PINGREQ {
+				_, _ = conn.Write([]byte("\xd0\x00"))
+				pings.Add(1)
+			}
+		}
+	})))
+	hello := Hello(codec.V311, "denied")
+	hello.KeepAlive = 0
+	client := Dial(t, s.Address, hello)
+	client.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+	Check(t, client.Flush())
+	Eventually(t, "two pings, which take longer than a stall", func() bool { return pings.Load() >= 2 })
+	same(t, "a stall is logged", strings.Contains(s.Log(), "stalled"), false)
+}
+
+// hop is a further listener, with an upstream of its own.
+func hop(address, to string) string {
+	return fmt.Sprintf("listener \"hop\" {\naddress = %q\nupstream = \"next\"\n}\nupstream \"next\" {\naddresses = [%q]\n}", address, to)
+}
+
+func TestAnUpstreamThatLeadsBackIsRefused(t *testing.T) {
+	t.Parallel()
+	for name, loop := range map[string]func(t *testing.T, own string) Config{
+		"under another spelling": func(_ *testing.T, own string) Config { return before("127.0.0.1:0" + Port(own)) },
+		"through a relay":        func(t *testing.T, own string) Config { return before(NewLink(t, own).Address) },
+		"through another listener": func(_ *testing.T, own string) Config {
+			other := FreeAddress()
+			return Config{Brokers: []string{other}, Listener: `upstream = "broker"`, Top: hop(other, own)}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := start(t, before(Sink(t, nil)))
+			s.Reload(loop(t, s.Address))
+			s.AwaitLog("leads back to sluice itself")
+			_, err := Connect(s.Address, Hello(codec.V5, "dizzy"))
+			same(t, "the answer", err, error(Refusal(0x88)))
+			s.AwaitLog("dizzy")
+		})
+	}
+}
+
+func TestAChainOfListenersIsNoLoop(t *testing.T) {
+	t.Parallel()
+	other := FreeAddress()
+	s := start(t, Config{Brokers: []string{other}, Listener: `upstream = "broker"`, Top: hop(other, Sink(t, nil))})
+	client := Dial(t, s.Address, Hello(codec.V5, "through"))
+	client.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+	client.Expect(t, codec.PUBACK)
+}
+
+func TestAutoReachesMQTT31ThroughSilentCloses(t *testing.T) {
+	t.Parallel()
+	var closed atomic.Int64
+	s := start(t, before(Serve(t, func(_ context.Context, conn net.Conn) {
+		p := &Peer{Conn: conn, Version: codec.V31}
+		in, err := p.Next()
+		if err != nil {
+			return
+		}
+		if !strings.Contains(string(in.Body), "MQIsdp") {
+			closed.Add(1)
+			return
+		}
+		_, _ = conn.Write(new(codec.Connack).Append(nil, codec.V31))
+		p.Receive(nil)
+	})))
+	Dial(t, s.Address, Hello(codec.V5, "first"))
+	Dial(t, s.Address, Hello(codec.V5, "second"))
+	same(t, "detected", s.Metric("sluice_broker_info", `protocol="3.1"`), 1)
+	toLearn := closed.Load()
+	Dial(t, s.Address, Hello(codec.V5, "third"))
+	same(t, "connections that the broker closed", closed.Load(), toLearn)
+}
