@@ -320,3 +320,27 @@ func TestAReplicaFollowsANameThatMovesWhileTheOldRedisStillAnswers(t *testing.T)
 		return output(t, Program(t, "redis-cli"), "-p", Port(next.Address), "zcard", "sluice:v1:replicas") == "1\n"
 	})
 }
+
+func TestAReplicaMovesOnFromASentinelThatFreezesWithItsMaster(t *testing.T) {
+	t.Parallel()
+	// Each Sentinel names a master of its own, so that the test needs no election.
+	var masters, sentinels [2]*Process
+	for i := range masters {
+		masters[i] = Redis(t)
+		address := FreeAddress()
+		file := WriteFile(t, "sentinel.conf", "bind 127.0.0.1\nport %s\nsentinel monitor main 127.0.0.1 %s 1\n", Port(address), Port(masters[i].Address))
+		sentinels[i] = Start(t, address, exec.Command(Program(t, "redis-server"), file, "--sentinel"))
+	}
+	hasLease := func(master *Process) bool {
+		return output(t, Program(t, "redis-cli"), "-p", Port(master.Address), "zcard", "sluice:v1:replicas") == "1\n"
+	}
+	sentinels[1].Signal(syscall.SIGSTOP)
+	url := fmt.Sprintf("redis://%s?master_name=main&addr=%s", sentinels[0].Address, sentinels[1].Address)
+	start(t, Config{Brokers: []string{Sink(t, nil)}, Top: fmt.Sprintf("cluster {\nredis = %q\n}", url)})
+	Eventually(t, "a lease at the first master", func() bool { return hasLease(masters[0]) })
+
+	sentinels[0].Signal(syscall.SIGSTOP)
+	masters[0].Signal(syscall.SIGSTOP)
+	sentinels[1].Signal(syscall.SIGCONT)
+	Eventually(t, "a lease at the second master", func() bool { return hasLease(masters[1]) })
+}

@@ -95,7 +95,7 @@ func healthCommand() *cobra.Command {
 		}),
 	}
 	port.flags(cmd)
-	cmd.Flags().BoolVar(&ready, "ready", false, "also fail while it drains or reaches no broker")
+	cmd.Flags().BoolVar(&ready, "ready", false, "also fail while it drains or no broker answers")
 	return cmd
 }
 

@@ -2,11 +2,18 @@ groups:
   - name: sluice
     rules:
       - alert: SluiceBrokerDown
-        expr: sluice_broker_up == 0
+        expr: sluice_broker_up == 0 unless sluice_broker_stalled == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot reach broker {{ $labels.address }}."
+
+      - alert: SluiceBrokerStalled
+        expr: sluice_broker_stalled == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Broker {{ $labels.address }} takes connections and answers nothing. New clients go to another address, if there is one.
 
       - alert: SluiceBrokerNotAnswering
         expr: sum by (instance) (increase(sluice_closes_total{reason="broker_ack_timeout"}[5m])) > 0
