@@ -1,44 +1,42 @@
 package bridge
 
 const (
-	// MaxAliases is the Topic Alias Maximum that clients are told.
-	MaxAliases = 16
-
-	maxOutboundAliases = 64
-	maxAliasedTopic    = 512 // bytes
-	aliasOverhead      = 48
+	maxAliasedTopic = 512 // bytes
+	aliasOverhead   = 48
 )
 
 // InboundAliases is the Topic Aliases that a client has set. The zero value is empty.
 type InboundAliases struct {
-	topics *[MaxAliases][]byte
+	// Maximum is the Topic Alias Maximum that the client was told.
+	Maximum uint16
+
+	size   int
+	topics map[uint16][]byte
 }
 
 // Resolve sets an alias if topic is not empty, and returns its topic, which is valid until it is set again.
 func (a *InboundAliases) Resolve(alias uint16, topic []byte) ([]byte, bool) {
-	if alias == 0 || alias > MaxAliases {
+	if alias == 0 || alias > a.Maximum {
 		return nil, false
 	}
+	old, known := a.topics[alias]
+	if len(topic) == 0 {
+		return old, known
+	}
 	if a.topics == nil {
-		a.topics = new([MaxAliases][]byte)
+		a.topics = map[uint16][]byte{}
 	}
-	known := &a.topics[alias-1]
-	if len(topic) > 0 {
-		*known = append((*known)[:0], topic...)
+	if !known {
+		a.size += aliasOverhead
 	}
-	return *known, len(*known) > 0
+	stored := append(old[:0], topic...)
+	a.topics[alias] = stored
+	a.size += cap(stored) - cap(old)
+	return stored, true
 }
 
 // Size is about how many bytes the table takes.
-func (a *InboundAliases) Size() (n int) {
-	if a.topics == nil {
-		return 0
-	}
-	for i := range a.topics {
-		n += cap(a.topics[i]) + aliasOverhead
-	}
-	return n
-}
+func (a *InboundAliases) Size() int { return a.size }
 
 // OutboundAliases is the Topic Aliases that a client has been given, first come first served.
 // The zero value is empty.
@@ -48,12 +46,12 @@ type OutboundAliases struct {
 }
 
 // Assign returns a topic's alias, or 0 if it gets none, and whether the client knows it already.
-func (a *OutboundAliases) Assign(topic []byte, clientsMaximum uint16) (alias uint16, known bool) {
+func (a *OutboundAliases) Assign(topic []byte, maximum uint16) (alias uint16, known bool) {
 	alias, known = a.byTopic[string(topic)]
 	if known {
 		return alias, true
 	}
-	if len(a.byTopic) >= int(min(clientsMaximum, maxOutboundAliases)) || len(topic) > maxAliasedTopic {
+	if len(a.byTopic) >= int(maximum) || len(topic) > maxAliasedTopic {
 		return 0, false
 	}
 	if a.byTopic == nil {

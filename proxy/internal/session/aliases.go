@@ -7,7 +7,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-// outboundAliases is the Topic Aliases that a client has been given, and how many it takes.
+// outboundAliases is the Topic Aliases that a client has been given, and how many it may be given.
 type outboundAliases struct {
 	bridge.OutboundAliases
 	maximum uint16

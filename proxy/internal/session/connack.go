@@ -4,7 +4,6 @@ import (
 	"math"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -23,7 +22,7 @@ const (
 type terms struct {
 	receiveMaximum     [2]uint16 // each peer's own
 	toldReceiveMaximum uint16    // the broker's, capped by the policy
-	aliasMaximum       uint16    // the client's
+	aliasMaximum       [2]uint16 // by receiving side
 	maximumQoS         byte      // for the client
 }
 
@@ -46,9 +45,24 @@ func (h *handshake) negotiate(offer codec.Properties) terms {
 	agreed.receiveMaximum[client] = uint16(asked.Number(codec.ReceiveMaximum, noReceiveMaximum))
 	agreed.receiveMaximum[broker] = uint16(offer.Number(codec.ReceiveMaximum, noReceiveMaximum))
 	agreed.toldReceiveMaximum = min(agreed.receiveMaximum[broker], uint16(p.ReceiveMaximum))
-	agreed.aliasMaximum = uint16(asked.Number(codec.TopicAliasMaximum, 0))
+	agreed.aliasMaximum = h.aliasMaximums(offer)
 	agreed.maximumQoS = byte(h.env.effectiveLimit(int(h.broker.maximumQoS), p.MaximumQoS))
 	return agreed
+}
+
+// aliasMaximums says how many Topic Aliases there may be towards each side. They end at sluice, so a 3.x broker
+// has no say. But an MQTT 5 broker that offers none may be set so for the sake of clients that mishandle them.
+func (h *handshake) aliasMaximums(offer codec.Properties) (maximum [2]uint16) {
+	ofPolicy := uint32(h.env.policy.TopicAliases)
+	ofBroker := ofPolicy
+	if h.broker.isV5() {
+		ofBroker = offer.Number(codec.TopicAliasMaximum, 0)
+	}
+	if ofBroker > 0 {
+		maximum[broker] = uint16(min(ofPolicy, ofBroker))
+		maximum[client] = uint16(min(ofPolicy, h.connect.Properties.Number(codec.TopicAliasMaximum, 0)))
+	}
+	return maximum
 }
 
 // sendAcceptance gives the client the broker's CONNACK, with the terms if it can be told them. raw is the packet as it came.
@@ -68,7 +82,9 @@ func (h *handshake) connackProperties(offer codec.Properties, agreed terms) code
 	receiveMaximum := h.env.effectiveLimit(int(agreed.receiveMaximum[broker]), h.env.policy.ReceiveMaximum)
 	told := without(offer, codec.ReceiveMaximum, codec.MaximumQoS, codec.MaximumPacketSize, codec.TopicAliasMaximum, codec.ServerKeepAlive)
 	told = told.WithNumber(codec.ReceiveMaximum, uint32(receiveMaximum))
-	told = told.WithNumber(codec.TopicAliasMaximum, bridge.MaxAliases)
+	if agreed.aliasMaximum[broker] > 0 {
+		told = told.WithNumber(codec.TopicAliasMaximum, uint32(agreed.aliasMaximum[broker]))
+	}
 	if h.client.maySend < maxPacket {
 		told = told.WithNumber(codec.MaximumPacketSize, uint32(h.client.maySend))
 	}
@@ -109,7 +125,8 @@ func (s *Session) applyTerms(agreed terms) {
 	for side := range s.flows {
 		s.flows[side].receiveMaximum = agreed.receiveMaximum[side]
 	}
-	if agreed.aliasMaximum > 0 {
-		s.flows[client].aliases = &outboundAliases{maximum: agreed.aliasMaximum}
+	s.aliases.Maximum = agreed.aliasMaximum[broker]
+	if agreed.aliasMaximum[client] > 0 {
+		s.flows[client].aliases = &outboundAliases{maximum: agreed.aliasMaximum[client]}
 	}
 }
