@@ -75,7 +75,7 @@ func FuzzEnvelope(f *testing.F) {
 func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var f Filters
-		f.Subscribe(0, Subscription{Filter: "unrelated", ID: 1})
+		f.Subscribe(Subscription{Filter: "unrelated", ID: 1})
 		ids, filters := map[string]uint32{}, rapid.StringMatching(`(\$share/[gh]/)?((a|\$b|\+|)/){0,2}(a|\$b|\+|#)`)
 		for i, filter := range rapid.SliceOfN(filters, 1, 30).Draw(t, "filters") {
 			if i%3 == 2 {
@@ -84,7 +84,7 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 				delete(ids, filter)
 			} else {
 				ids[filter] = uint32(i + 2)
-				f.Subscribe(0, Subscription{Filter: filter, ID: ids[filter]})
+				f.Subscribe(Subscription{Filter: filter, ID: ids[filter]})
 				f.Answered(filter, true)
 			}
 		}
@@ -97,54 +97,32 @@ func TestTheTreeMatchesAsEachFilterWouldByItself(t *testing.T) {
 				want = append(want, id)
 			}
 		}
-		if slices.Sort(want); !slices.Equal(f.Match([]byte(topic), false).IDs, want) {
-			t.Fatalf("got %v, want %v", f.Match([]byte(topic), false).IDs, want)
+		if slices.Sort(want); !slices.Equal(f.Match([]byte(topic), Message{}).IDs, want) {
+			t.Fatalf("got %v, want %v", f.Match([]byte(topic), Message{}).IDs, want)
 		}
 		for filter := range ids {
 			f.Leaving(filter)
 			f.Left(filter)
 		}
 		f.tree.Remove("unrelated", f.entries["unrelated"])
-		if f.Size() != cost("unrelated") || !f.tree.Empty() {
+		if f.size != cost("unrelated") || !f.tree.Empty() {
 			t.Fatal("something is left")
 		}
 	})
 }
 
-func TestARetainedMessageIsSkippedOnlyIfNoRecentSubscribeWantsIt(t *testing.T) {
-	var f Filters
-	for _, step := range []struct {
-		at       time.Duration
-		filter   string
-		handling byte
-		skip     bool
-	}{
-		{0, "t", 1, false},
-		{0, "t", 1, true},
-		{time.Minute, "#", 0, false},
-		{time.Minute, "+", 2, false},
-		{time.Hour, "+", 2, true},
-	} {
-		f.Subscribe(step.at, Subscription{Filter: step.filter, RetainHandling: step.handling})
-		f.Answered(step.filter, true)
-		if f.Match([]byte("t"), false).SkipRetained != step.skip {
-			t.Errorf("wrong after %+v", step)
-		}
-	}
-}
-
 func TestAFullTableRefusesOptionsAndThenDoubtsItself(t *testing.T) {
 	var f Filters
 	for i := range maxFilters {
-		f.Subscribe(0, Subscription{Filter: fmt.Sprint(i), NoLocal: true})
+		f.Subscribe(Subscription{Filter: fmt.Sprint(i), NoLocal: true})
 		f.Answered(fmt.Sprint(i), true)
 	}
-	f.Subscribe(0, Subscription{Filter: "7"})
+	f.Subscribe(Subscription{Filter: "7"})
 	f.Answered("7", false)
-	if f.Subscribe(0, Subscription{Filter: "#", ID: 1}) || !f.Match([]byte("7"), true).AllNoLocal {
+	if f.Subscribe(Subscription{Filter: "#", ID: 1}) || !f.Match([]byte("7"), Message{Own: true}).AllNoLocal {
 		t.Error("one too many was taken, or a refused change stands")
 	}
-	if !f.Subscribe(0, Subscription{Filter: "#"}) || f.Match([]byte("7"), true).AllNoLocal {
+	if !f.Subscribe(Subscription{Filter: "#"}) || f.Match([]byte("7"), Message{Own: true}).AllNoLocal {
 		t.Error("a plain filter was refused, or its messages are skipped")
 	}
 }
@@ -154,11 +132,37 @@ func BenchmarkMatch(b *testing.B) {
 		b.Run(fmt.Sprint(n, " filters"), func(b *testing.B) {
 			var f Filters
 			for i := range n {
-				f.Subscribe(0, Subscription{Filter: fmt.Sprintf("site/%d/+/state", i), ID: 1})
+				f.Subscribe(Subscription{Filter: fmt.Sprintf("site/%d/+/state", i), ID: 1})
 			}
 			for topic := []byte("site/0/pump/state"); b.Loop(); {
-				f.Match(topic, false)
+				f.Match(topic, Message{})
 			}
 		})
+	}
+}
+
+func TestAliasesKeepToTheirMaximumAndCountTheirSize(t *testing.T) {
+	in := InboundAliases{Maximum: 1000}
+	for _, alias := range []uint16{0, 1001} {
+		if _, ok := in.Resolve(alias, []byte("t")); ok {
+			t.Errorf("alias %d was taken", alias)
+		}
+	}
+	if _, ok := in.Resolve(1000, nil); ok || in.Size() != 0 {
+		t.Error("an alias that was never set has a topic, or a size")
+	}
+	long := bytes.Repeat([]byte("x"), 4096)
+	for range 3 {
+		in.Resolve(1000, long)
+	}
+	if got, _ := in.Resolve(1000, nil); !bytes.Equal(got, long) || in.Size() != len(long)+aliasOverhead {
+		t.Errorf("a topic of %d bytes in a table of %d", len(got), in.Size())
+	}
+
+	var out OutboundAliases
+	for i := range 101 {
+		if alias, _ := out.Assign(fmt.Append(nil, i), 100); int(alias) != (i+1)%101 {
+			t.Errorf("topic %d has alias %d", i, alias)
+		}
 	}
 }

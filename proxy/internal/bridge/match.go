@@ -2,12 +2,9 @@ package bridge
 
 import (
 	"slices"
-	"time"
-)
 
-// retainedTime is how long a SUBSCRIBE's retained messages are taken to be on their way. A message
-// does not say which SUBSCRIBE brought it, so where two may have, it is delivered.
-const retainedTime = 2 * time.Second
+	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
+)
 
 // Matched is what a connection's filters say of one message.
 type Matched struct {
@@ -15,52 +12,54 @@ type Matched struct {
 	AnyNoLocal        bool
 	AllNoLocal        bool
 	RetainAsPublished bool
-	SkipRetained      bool
+}
+
+// Message is what is known of a message besides its topic.
+type Message struct {
+	Own      bool // the subscriber published it
+	Retained bool // the broker sent it for a SUBSCRIBE
 }
 
 // matcher collects what the filters that match one message say.
 type matcher struct {
 	Matched
-	own         bool // the subscriber published the message
+	Message
+	sharedIDs   []uint32
+	anyUnshared bool // a filter that is not a shared subscription delivers it
 	anyTakesOwn bool // a filter lacks No Local
-
-	// These say whether a filter wants retained messages, or declines them, and give the latest SUBSCRIBE of each kind.
-	wanted, declined     bool
-	wantedAt, declinedAt time.Duration
 }
 
-// Match looks a topic up. own says that the message is the subscriber's own. The table must be Active.
-func (f *Filters) Match(name []byte, own bool) Matched {
-	m := matcher{own: own}
+// Match looks a topic up. The table must be Active.
+func (f *Filters) Match(name []byte, message Message) Matched {
+	m := matcher{Message: message}
 	f.tree.Match(name, m.collect)
-	// If the table is partial, a filter that is missing from it may want the message, so nothing is withheld.
-	if !f.partial {
-		m.AllNoLocal = m.AnyNoLocal && !m.anyTakesOwn
-		mayBeWanted := m.wanted && m.declinedAt <= m.wantedAt+retainedTime
-		m.SkipRetained = m.declined && !mayBeWanted
+	// If the table is partial, a filter that is missing from it may want the message, so it is not withheld.
+	m.AllNoLocal = m.AnyNoLocal && !m.anyTakesOwn && !f.partial
+	// A shared subscription brings no retained messages. Of a live one there is no telling which filter brought it.
+	if !m.Retained || !m.anyUnshared {
+		m.IDs = append(m.IDs, m.sharedIDs...)
 	}
 	slices.Sort(m.IDs)
 	return m.Matched
 }
 
 func (m *matcher) collect(e *entry) {
-	if e.wantsRetained() {
-		m.wanted = true
-		m.wantedAt = max(m.wantedAt, e.subscribedAt)
-	} else {
-		m.declined = true
-		m.declinedAt = max(m.declinedAt, e.subscribedAt)
-	}
 	if e.NoLocal {
 		m.AnyNoLocal = true
 	} else {
 		m.anyTakesOwn = true
 	}
-	if e.NoLocal && m.own {
+	if e.NoLocal && m.Own {
 		return // this filter does not deliver the message, so its other options do not apply
 	}
 	m.RetainAsPublished = m.RetainAsPublished || e.RetainAsPublished
-	if e.ID != 0 {
+	shared := topic.IsShared(e.Filter)
+	m.anyUnshared = m.anyUnshared || !shared
+	switch {
+	case e.ID == 0:
+	case shared:
+		m.sharedIDs = append(m.sharedIDs, e.ID)
+	default:
 		m.IDs = append(m.IDs, e.ID)
 	}
 }

@@ -1,5 +1,10 @@
 // Package ledger remembers when MQTT 5 sessions on a 3.x broker end, and their subscription options.
 // It only stores records. Losing one is safe, because a session without a record is kept.
+//
+// Each username has a record of its own for a client identifier, because a broker with tenants has a session for each.
+// Other brokers have one session for all, and sluice is not told which kind it faces. So the ledger also notes
+// which connections may have put their own session in place of another username's. A record from before
+// such a connection is in doubt, and is loaded without its end.
 package ledger
 
 import (
@@ -11,22 +16,48 @@ import (
 
 // Record is what is remembered of a session.
 type Record struct {
-	End           time.Time // zero while it is connected, or never ends
+	End           time.Time // zero while it is connected, if it never ends, and if it is in doubt
 	Interval      uint32    // seconds
-	Subscriptions []bridge.Subscription
-	Timed         bool // an Update may set End later; this is not stored in Redis
+	Subscriptions bridge.Journal
+
+	// These are for a write, and are not loaded from Redis.
+	Timed     bool // an Update may set End later
+	Connected bool // the client is still there, so another Update will follow
+	Effect    Effect
+
+	// InDoubt is set by Load if the broker's session may since have become another username's.
+	InDoubt bool
 }
 
-// blank reports whether the record says no more than its absence would.
-func (r *Record) blank() bool { return r.End.IsZero() && len(r.Subscriptions) == 0 }
+// Effect is what a connection would have done to another username's session, on a broker without tenants.
+type Effect struct {
+	Displaces bool // it may have ended that session, or taken it over
+	Persists  bool // its own session outlasts it
+}
 
-func (r *Record) size() int {
-	n := 256
-	for _, s := range r.Subscriptions {
-		n += 32 + len(s.Filter)
+// marks holds, for one client identifier, the ticket of the latest connection with each effect.
+type marks struct{ displaced, persisted uint64 }
+
+func (m *marks) note(ticket uint64, e Effect) {
+	if e.Displaces {
+		m.displaced = max(m.displaced, ticket)
 	}
-	return n
+	if e.Persists {
+		m.persisted = max(m.persisted, ticket)
+	}
 }
+
+// judge returns the record that a connection wrote, without its end if that could now wipe somebody else's session.
+// This takes both effects, though not from one connection: one may end the session, and the next start another.
+func (m *marks) judge(ticket uint64, r Record) Record {
+	if m.displaced > ticket && m.persisted > ticket {
+		r.End = time.Time{}
+		r.InDoubt = true
+	}
+	return r
+}
+
+func (r *Record) size() int { return 320 + r.Subscriptions.Size() }
 
 // Key says whose session a record is about.
 type Key struct {

@@ -3,7 +3,6 @@ package ledger
 import (
 	"context"
 	"fmt"
-	"reflect"
 	"testing"
 	"time"
 
@@ -63,19 +62,6 @@ func (p patient) Load(ctx context.Context, whose Key) (r Record, known bool) {
 	return r, known
 }
 
-func TestVersion1OfARecordInRedisStillOpens(t *testing.T) {
-	client := connect(t)
-	mqtttest.Check(t, client.HSet(t.Context(), "sluice:v1:session:legacy:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad",
-		"ticket", "1799999000000000", "record", `{"end":1800000000000,"interval":60,"subscriptions":`+
-			`[{"filter":"a/#","id":7,"no_local":true,"retain_as_published":true,"retain_handling":2}]}`).Err())
-	want := Record{End: time.UnixMilli(1_800_000_000_000), Interval: 60, Subscriptions: []bridge.Subscription{
-		{Filter: "a/#", ID: 7, NoLocal: true, RetainAsPublished: true, RetainHandling: 2},
-	}}
-	if got, _ := (patient{NewShared(client, "sluice")}).Load(t.Context(), Key{Upstream: "legacy", ClientID: "abc"}); !reflect.DeepEqual(got, want) {
-		t.Errorf("got %+v", got)
-	}
-}
-
 func TestASessionResumedWithAnExpiryOf0GetsItsEnd(t *testing.T) {
 	l := NewLocal()
 	l.Update(Key{Upstream: "u", ClientID: "c"}, l.Open(Key{Upstream: "u", ClientID: "c"}, Record{Timed: true}), Record{Timed: true, End: time.Now()})
@@ -87,7 +73,7 @@ func TestASessionResumedWithAnExpiryOf0GetsItsEnd(t *testing.T) {
 func TestTheLocalTableIsBoundedAndWhatItForgetsIsKept(t *testing.T) {
 	l := NewLocal()
 	forgotten := l.Open(Key{Upstream: "u", ClientID: "first"}, Record{Timed: true, Interval: 5})
-	large := Record{Timed: true, Interval: 5, Subscriptions: []bridge.Subscription{{Filter: string(make([]byte, 60_000))}}}
+	large := Record{Timed: true, Interval: 5, Subscriptions: bridge.NewJournal(bridge.Subscription{Filter: string(make([]byte, 60_000))})}
 	for i := range 2000 {
 		l.Open(Key{Upstream: "u", ClientID: fmt.Sprint(i)}, large)
 		l.Open(Key{Upstream: "u", ClientID: fmt.Sprint("clean", i)}, Record{})
@@ -95,5 +81,8 @@ func TestTheLocalTableIsBoundedAndWhatItForgetsIsKept(t *testing.T) {
 	l.Update(Key{Upstream: "u", ClientID: "first"}, forgotten, Record{Timed: true, Interval: 5, End: time.Now()})
 	if _, known := l.Load(t.Context(), Key{Upstream: "u", ClientID: "first"}); known || l.table.bytes > maxBytes || l.table.Len() != maxBytes/large.size() {
 		t.Errorf("known: %v, with %d records of %d bytes", known, l.table.Len(), l.table.bytes)
+	}
+	if len(l.table.clients) != l.table.Len() {
+		t.Errorf("%d records have marks for %d clients", l.table.Len(), len(l.table.clients))
 	}
 }

@@ -2,16 +2,12 @@ package ledger
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
-
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
 )
 
 const (
@@ -21,27 +17,11 @@ const (
 	clockPause = 10 * time.Second
 	batchSize  = 256
 
-	// A record outlives its session, as it alone says that the broker's copy is to be wiped.
-	keptAfterEnd = 30 * 24 * time.Hour
-	keptAtMost   = 365 * 24 * time.Hour
-	// A blank record is kept only so that its ticket blocks a late write by an earlier connection.
-	keptIfBlank = time.Hour
+	// A record is written whole. So that a run of SUBSCRIBEs does not cost by the square of its length, a change
+	// to a connected client's record waits for the next ones, in proportion to its size, unless it is small.
+	smallRecord   = 32 // filters
+	waitPerFilter = 100 * time.Microsecond
 )
-
-// writeScript stores a record unless a connection that was accepted later has stored its own.
-const writeScript = `
-if tonumber(redis.call('HGET', KEYS[1], 'ticket') or 0) <= tonumber(ARGV[1]) then
-  redis.call('HSET', KEYS[1], 'ticket', ARGV[1], 'record', ARGV[2])
-  redis.call('PEXPIRE', KEYS[1], ARGV[3])
-end
-return 0`
-
-// stored is version 1 of a record in Redis, as docs/cluster.md describes it.
-type stored struct {
-	End           int64                 `json:"end,omitempty"` // Unix milliseconds on Redis's clock
-	Interval      uint32                `json:"interval"`
-	Subscriptions []bridge.Subscription `json:"subscriptions,omitempty"`
-}
 
 // Shared is a Ledger in Redis. Writes are queued, and stay queued while Redis is unreachable.
 // A ticket is the moment of acceptance on Redis's clock, which orders connections across replicas.
@@ -61,56 +41,71 @@ func NewShared(client redis.Cmdable, prefix string) *Shared {
 	return &Shared{redis: client, prefix: prefix, dirty: make(chan struct{}, 1), unwritten: newTable()}
 }
 
-func (s *Shared) name(k key) string {
-	return fmt.Sprintf("%s:v1:session:%s:%x", s.prefix, k.upstream, k.client)
-}
-
 // Load implements Ledger. Of the record in Redis and one that is queued here, it returns the newer connection's.
 func (s *Shared) Load(ctx context.Context, whose Key) (Record, bool) {
 	ctx, cancel := context.WithTimeout(ctx, loadTime)
 	defer cancel()
 	k := keyOf(whose)
 	s.mu.Lock()
-	own, known := s.unwritten.Peek(k)
+	newest, known := s.unwritten.Peek(k)
+	queued := s.unwritten.clients[k.clientKey].marks
 	s.mu.Unlock()
 
-	var fields struct {
-		Ticket uint64 `redis:"ticket"`
-		Record []byte `redis:"record"`
+	inRedis, m, err := s.read(ctx, k)
+	if err != nil {
+		newest.End = time.Time{} // another replica may have resumed it since
+		newest.InDoubt = true
+		return newest.Record, known
 	}
-	if err := s.redis.HGetAll(ctx, s.name(k)).Scan(&fields); err != nil {
-		own.End = time.Time{} // another replica may have resumed it since
-		return own.Record, known
+	if inRedis.ticket > newest.ticket {
+		newest = inRedis
+		known = true
 	}
-	if own.ticket >= fields.Ticket {
-		return own.Record, known
+	if !known {
+		return Record{}, false
 	}
-	var st stored
-	if err := json.Unmarshal(fields.Record, &st); err != nil {
-		return own.Record, false
-	}
-	r := Record{Interval: st.Interval, Subscriptions: st.Subscriptions}
-	if st.End != 0 {
-		r.End = time.UnixMilli(st.End).Add(-time.Duration(s.skew.Load()))
-	}
-	return r, true
+	m.displaced = max(m.displaced, queued.displaced)
+	m.persisted = max(m.persisted, queued.persisted)
+	return m.judge(newest.ticket, newest.Record), true
 }
 
 // Open implements Ledger.
 func (s *Shared) Open(whose Key, r Record) uint64 {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.ticket = max(s.ticket+1, uint64(s.onRedisClock(time.Now()).UnixMicro()))
-	ticket := s.ticket
-	s.mu.Unlock()
-	s.Update(whose, ticket, r)
-	return ticket
+	s.unwritten.put(keyOf(whose), entry{Record: r, ticket: s.ticket})
+	s.wake()
+	return s.ticket
 }
 
 // Update implements Ledger.
 func (s *Shared) Update(whose Key, ticket uint64, r Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unwritten.put(keyOf(whose), ticket, r)
+	k := keyOf(whose)
+	e := entry{Record: r, ticket: ticket}
+	queued, isQueued := s.unwritten.Peek(k)
+	switch {
+	case !mayWait(&r):
+		s.wake()
+	case isQueued:
+		e.due = queued.due // Run knows of that time already
+	default:
+		e.due = dueAfterWait(&r)
+		s.wake()
+	}
+	s.unwritten.put(k, e)
+}
+
+func mayWait(r *Record) bool { return r.Connected && len(r.Subscriptions) > smallRecord }
+
+func dueAfterWait(r *Record) time.Time {
+	return time.Now().Add(time.Duration(len(r.Subscriptions)) * waitPerFilter)
+}
+
+// wake has Run look at the queue.
+func (s *Shared) wake() {
 	select {
 	case s.dirty <- struct{}{}:
 	default:
@@ -123,23 +118,28 @@ func (s *Shared) onRedisClock(t time.Time) time.Time { return t.Add(time.Duratio
 func (s *Shared) Run(ctx context.Context) {
 	clock := time.NewTimer(0)
 	defer clock.Stop()
-	var retry <-chan time.Time
+	var again <-chan time.Time
 	dirty := s.dirty
-	for ctx.Err() == nil {
+	for {
 		select {
 		case <-ctx.Done():
+			_ = s.flush(context.WithoutCancel(ctx)) // there is no later try
+			return
 		case <-clock.C:
 			s.readClock(ctx)
 			clock.Reset(clockPause)
 		case <-dirty:
-		case <-retry:
+		case <-again:
 		}
-		if err := s.flush(context.WithoutCancel(ctx)); err != nil {
+		next, err := s.flushDue(context.WithoutCancel(ctx), time.Now())
+		dirty = s.dirty
+		again = nil
+		switch {
+		case err != nil:
 			dirty = nil // new records wait for the retry too
-			retry = time.After(retryPause)
-		} else {
-			dirty = s.dirty
-			retry = nil
+			again = time.After(retryPause)
+		case !next.IsZero():
+			again = time.After(time.Until(next))
 		}
 	}
 }
@@ -157,10 +157,32 @@ func (s *Shared) readClock(ctx context.Context) {
 	}
 }
 
+// flush writes all that is queued.
 func (s *Shared) flush(ctx context.Context) error {
 	s.mu.Lock()
 	keys := s.unwritten.Keys()
 	s.mu.Unlock()
+	return s.writeAll(ctx, keys)
+}
+
+// flushDue writes what is due, and returns when the first of the rest is, or zero.
+func (s *Shared) flushDue(ctx context.Context, now time.Time) (next time.Time, err error) {
+	var due []key
+	s.mu.Lock()
+	for _, k := range s.unwritten.Keys() {
+		e, _ := s.unwritten.Peek(k)
+		switch {
+		case !e.due.After(now):
+			due = append(due, k)
+		case next.IsZero() || e.due.Before(next):
+			next = e.due
+		}
+	}
+	s.mu.Unlock()
+	return next, s.writeAll(ctx, due)
+}
+
+func (s *Shared) writeAll(ctx context.Context, keys []key) error {
 	for batch := range slices.Chunk(keys, batchSize) {
 		if err := s.writeBatch(ctx, batch); err != nil {
 			return err
@@ -173,36 +195,38 @@ func (s *Shared) flush(ctx context.Context) error {
 func (s *Shared) writeBatch(ctx context.Context, keys []key) error {
 	ctx, cancel := context.WithTimeout(ctx, writeTime)
 	defer cancel()
-	batch := map[key]entry{}
+	batch := make([]write, 0, len(keys))
 	s.mu.Lock()
 	for _, k := range keys {
 		if e, ok := s.unwritten.Peek(k); ok {
-			batch[k] = e
+			batch = append(batch, write{k, e, s.unwritten.clients[k.clientKey].marks})
 		}
 	}
 	s.mu.Unlock()
-	pipe := s.redis.Pipeline()
-	for k, e := range batch {
-		st := stored{Interval: e.Interval, Subscriptions: e.Subscriptions}
-		if !e.End.IsZero() {
-			st.End = s.onRedisClock(e.End).UnixMilli()
-		}
-		kept := keptIfBlank
-		if !e.blank() {
-			kept = min(time.Duration(e.Interval)*time.Second+keptAfterEnd, keptAtMost)
-		}
-		text, _ := json.Marshal(st) // numbers and strings cannot fail
-		pipe.Eval(ctx, writeScript, []string{s.name(k)}, e.ticket, text, kept.Milliseconds())
-	}
-	if _, err := pipe.Exec(ctx); err != nil {
+	if err := s.write(ctx, batch); err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for k, written := range batch {
-		if e, ok := s.unwritten.Peek(k); ok && e.serial == written.serial {
-			s.unwritten.Remove(k)
-		}
+	for _, w := range batch {
+		s.dequeue(w)
 	}
 	return nil
+}
+
+// dequeue takes what has been written out of the queue. A record that has changed meanwhile stays,
+// and starts a new wait if it is one that waits.
+func (s *Shared) dequeue(w write) {
+	e, ok := s.unwritten.Peek(w.key)
+	switch {
+	case !ok:
+	case e.serial == w.entry.serial:
+		s.unwritten.Remove(w.key)
+	default:
+		if e.ticket == w.entry.ticket && mayWait(&e.Record) {
+			e.due = dueAfterWait(&e.Record)
+			s.unwritten.put(w.key, e)
+		}
+		s.wake()
+	}
 }

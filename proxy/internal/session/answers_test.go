@@ -13,7 +13,12 @@ func (c *conversation) host(answer string, w words) {
 	var record *ledger.Record
 	if w.has("ends") {
 		record = &ledger.Record{End: c.state.Epoch.Add(c.now + c.duration(w["ends"]))}
-		record.Subscriptions = []bridge.Subscription{{Filter: "t", ID: uint32(w.number("sub_id", 0))}}
+		record.Subscriptions = bridge.NewJournal(bridge.Subscription{
+			Filter:         "t",
+			ID:             uint32(w.number("sub_id", 0)),
+			RetainHandling: byte(w.number("retain_handling", 0)),
+		})
+		record.InDoubt = w.has("in_doubt")
 	}
 	if answer == "dialled" {
 		c.dial(record)

@@ -84,7 +84,6 @@ func (h *handshake) resume(connack *codec.Connack) *legacy {
 		return nil
 	}
 	h.restoreFilters(connack)
-	h.legacy.persistent = h.persistent
 	return h.legacy
 }
 
@@ -92,7 +91,23 @@ func (h *handshake) resume(connack *codec.Connack) *legacy {
 func (h *handshake) restoreFilters(connack *codec.Connack) {
 	probablyResumed := h.broker.version == codec.V31 && !h.fresh // 3.1 does not say
 	resumed := connack.SessionPresent || probablyResumed
-	if resumed && h.legacy != nil && h.record != nil {
-		h.legacy.filters.Restore(h.record.Subscriptions)
+	switch {
+	case !resumed:
+	case h.record == nil:
+		h.legacy.filters.Resume(nil, false)
+	default:
+		// A client that is not told of its session takes each of its subscriptions for new.
+		certain := connack.SessionPresent && !h.record.InDoubt
+		h.legacy.filters.Resume(h.record.Subscriptions, certain)
 	}
+}
+
+// effect says what the accepted connection may have done to the session of another username with its client identifier.
+func (h *handshake) effect(connack *codec.Connack) ledger.Effect {
+	if h.broker.isV5() { // sluice does not follow what such a broker does with its sessions
+		return ledger.Effect{Displaces: true, Persists: true}
+	}
+	foundNone := !h.fresh && !connack.SessionPresent && h.broker.version != codec.V31
+	foundOwn := h.record != nil && h.record.Interval > 0 && !h.record.InDoubt
+	return ledger.Effect{Displaces: !foundNone && !foundOwn, Persists: h.persistent}
 }

@@ -18,14 +18,22 @@ const (
 	codeAskBroker     = 0xFF // not MQTT's: the broker is to answer for this filter
 )
 
+// retainedTime is how long a broker must have sent a client no message, before it is taken to owe no retained ones.
+const retainedTime = time.Minute
+
 // onSubscribe handles a SUBSCRIBE or an UNSUBSCRIBE.
 func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 	f := &s.flows[broker]
 	var in codec.Subscribe
-	if err := in.Decode(f.sender.version, p.Header, p.body()); err != nil {
+	err := in.Decode(f.sender.version, p.Header, p.body())
+	if err != nil && !s.lenient() {
 		return err
 	}
 	if !f.accepting() {
+		return nil
+	}
+	if err != nil {
+		s.passSloppySubscribe(t, p)
 		return nil
 	}
 	r := request{hash: s.fingerprint(nil, p.body())}
@@ -35,8 +43,11 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 			return nil
 		}
 	}
+	if s.legacy != nil && s.brokerOwesNoRetained(t.Now) {
+		s.legacy.filters.SettleRetained()
+	}
 	out := codec.Subscribe{Type: in.Type, ID: in.ID, Properties: in.Properties}
-	changed := f.sender.version != f.receiver.version
+	changed := f.sender.isV5() != f.receiver.isV5() || s.flagsNeedMending(p)
 	passed := 0
 	_, losesOptions := in.Properties.Find(codec.UserProperty)
 	for filter, options := range in.Filters() {
@@ -48,7 +59,7 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 			if options.NoLocal() && topic.IsShared(name) {
 				return faultf(reason.ProtocolError, "No Local on a shared subscription") // [MQTT-3.8.3-4]
 			}
-			code := s.translator().enterFilter(t.Now, &in, name, options)
+			code := s.translator().enterFilter(&in, name, options)
 			r.codes = append(r.codes, code)
 			if code != codeAskBroker {
 				continue
@@ -58,13 +69,9 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 			}
 			options = codec.Options(options.QoS())
 		}
-		if qos := options.QoS(); qos > s.maximumQoS {
-			options -= codec.Options(qos - s.maximumQoS)
-			changed = true
-		} else if int(qos) > s.policy.MaximumQoS && s.observing() {
-			s.observe(limit.MaximumQoS)
-		}
-		out.Add(filter, options)
+		capped := s.capQoS(options)
+		changed = changed || capped != options
+		out.Add(filter, capped)
 		passed++
 	}
 	if losesOptions && s.legacy != nil {
@@ -84,11 +91,42 @@ func (s *Session) onSubscribe(t *turn.Turn, p *packet) error {
 	return nil
 }
 
+// capQoS lowers the QoS that a filter asks for to the client's maximum.
+func (s *Session) capQoS(o codec.Options) codec.Options {
+	qos := o.QoS()
+	if qos > s.maximumQoS {
+		return o - codec.Options(qos-s.maximumQoS)
+	}
+	if int(qos) > s.policy.MaximumQoS && s.observing() {
+		s.observe(limit.MaximumQoS)
+	}
+	return o
+}
+
+// flagsNeedMending reports whether a packet has header flags that are right in its sender's version and wrong
+// in its receiver's. That is the DUP that MQTT 3.1 sets on a resend.
+func (s *Session) flagsNeedMending(p *packet) bool {
+	sender := s.peers[client].version
+	receiver := s.peers[broker].version
+	return sender != receiver && p.Check(sender) == nil && p.Check(receiver) != nil
+}
+
+// brokerOwesNoRetained reports whether the broker has long had nothing to send, and nothing to keep it from sending.
+func (s *Session) brokerOwesNoRetained(now time.Duration) bool {
+	f := &s.flows[client]
+	inSluice := f.queue.count() > 0 || f.receiver.unsent > 0
+	unanswered := f.flights.count > 0 || s.flows[broker].requests.owed > 0
+	if inSluice || unanswered || f.sender.paused {
+		return false
+	}
+	return now-max(f.activeAt, s.legacy.retainedAt) >= retainedTime
+}
+
 func needsEnvelope(o codec.Options) bool { return o.NoLocal() || o.RetainAsPublished() }
 
 // enterFilter enters a subscription in the connection's own table, before the SUBACK, which messages
 // may precede. It returns the code with which sluice refuses the filter, or codeAskBroker.
-func (tr translator) enterFilter(now time.Duration, in *codec.Subscribe, filter string, o codec.Options) byte {
+func (tr translator) enterFilter(in *codec.Subscribe, filter string, o codec.Options) byte {
 	switch {
 	case in.Type == codec.UNSUBSCRIBE:
 		tr.legacy.filters.Leaving(filter)
@@ -98,7 +136,7 @@ func (tr translator) enterFilter(now time.Duration, in *codec.Subscribe, filter 
 	case needsEnvelope(o) && tr.env.upstream.Properties == config.PropertiesReject:
 		return codeRejected
 	}
-	fits := tr.legacy.filters.Subscribe(now, bridge.Subscription{
+	fits := tr.legacy.filters.Subscribe(bridge.Subscription{
 		Filter:            filter,
 		ID:                in.Properties.Number(codec.SubscriptionIdentifier, 0),
 		NoLocal:           o.NoLocal() && tr.env.usesEnvelope(),
@@ -114,20 +152,26 @@ func (tr translator) enterFilter(now time.Duration, in *codec.Subscribe, filter 
 // onSuback handles a SUBACK or an UNSUBACK.
 func (s *Session) onSuback(t *turn.Turn, p *packet) error {
 	var ack codec.Suback
-	if err := ack.Decode(s.peers[broker].version, p.Header, p.body()); err != nil {
+	err := ack.Decode(s.peers[broker].version, p.Header, p.body())
+	// A 3.x broker's sloppy answer is passed on to a 3.x client, and written anew for an MQTT 5 one.
+	if err != nil && !s.tolerates(&s.peers[broker]) {
 		return err
 	}
 	asked := codec.SUBSCRIBE
 	if ack.Type == codec.UNSUBACK {
 		asked = codec.UNSUBSCRIBE
 	}
-	r := s.flows[broker].requests.take(asked, ack.ID)
+	var r *request
+	if p.Remaining >= identifierSize {
+		r = s.flows[broker].requests.take(asked, ack.ID)
+	}
 	switch {
 	case s.legacy == nil:
 		s.peers[client].send(t, p.raw)
 	case r != nil: // without its request, there is no telling how many codes it should have
 		ack.Codes = s.legacy.mergeCodes(r, &ack)
 		s.legacy.changed = s.Live()
+		s.legacy.retainedAt = t.Now
 		s.peers[client].send(t, ack.Append(nil, codec.V5))
 	}
 	if protection := s.flows[client].protection; protection != nil && r != nil {

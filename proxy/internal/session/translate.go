@@ -33,7 +33,7 @@ func (tr translator) carryProperties(now time.Duration, a *arrival) error {
 		a.reject(stats.HasProperties)
 	case config.PropertiesEnvelope:
 		e := bridge.Envelope{Retain: pub.Retain}
-		if tr.legacy.hasFilterOptions() && tr.legacy.filters.Match(pub.Topic, false).AnyNoLocal {
+		if tr.legacy.hasFilterOptions() && tr.legacy.filters.Match(pub.Topic, bridge.Message{}).AnyNoLocal {
 			e.Sender = tr.legacy.sender
 		}
 		wrapped, err := tr.wrap(codec.PUBLISH, e, pub.Properties, pub.Payload, tr.env.wall(now).UnixMilli())
@@ -102,15 +102,20 @@ func (tr translator) restoreProperties(now time.Duration, a *arrival) {
 	if tr.env.usesEnvelope() {
 		e = tr.unwrap(now, a)
 	}
+	if tr.legacy != nil && pub.Retain {
+		tr.legacy.retainedAt = now
+		declined := tr.legacy.filters.SkipsRetained(pub.Topic, a.dup)
+		if declined {
+			a.skip(stats.RetainHandling)
+			return
+		}
+	}
 	if !tr.legacy.hasFilterOptions() {
 		return
 	}
 	own := e.Sender == tr.legacy.sender
-	matched := tr.legacy.filters.Match(pub.Topic, own)
-	switch {
-	case pub.Retain && matched.SkipRetained:
-		a.skip(stats.RetainHandling)
-	case own && matched.AllNoLocal:
+	matched := tr.legacy.filters.Match(pub.Topic, bridge.Message{Own: own, Retained: pub.Retain})
+	if own && matched.AllNoLocal {
 		a.skip(stats.NoLocal)
 	}
 	if e.Retain && matched.RetainAsPublished {

@@ -1,0 +1,63 @@
+package session
+
+import (
+	"encoding/binary"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+)
+
+// identifierSize is the length of a packet identifier.
+const identifierSize = 2
+
+// passSloppySubscribe sends a 3.x broker a SUBSCRIBE or an UNSUBSCRIBE that breaks the standard, for it to judge.
+// It is never taken for a retransmission: a client that uses identifier 0 uses it for every request.
+func (s *Session) passSloppySubscribe(t *turn.Turn, p *packet) {
+	f := &s.flows[broker]
+	whole := wholeFilters(p.Type, p.body())
+	var in codec.Subscribe
+	_ = in.Decode(f.sender.version, p.Header, whole) // it is known to be wrong, and the fields are filled in all the same
+
+	// The broker may read a reserved bit, or trailing bytes, as a QoS. So under a cap it gets neither.
+	capped := s.maximumQoS < 2 && p.Type == codec.SUBSCRIBE
+	changed := s.flagsNeedMending(p) || (capped && len(whole) < p.Remaining)
+	out := codec.Subscribe{Type: in.Type, ID: in.ID}
+	r := request{hash: s.fingerprint(nil, p.body())}
+	for filter, options := range in.Filters() {
+		if s.flows[client].protection != nil {
+			r.filters = append(r.filters, string(filter))
+		}
+		if capped && byte(options) > s.maximumQoS {
+			options = codec.Options(min(options.QoS(), s.maximumQoS))
+			changed = true
+		}
+		out.Add(filter, options)
+	}
+	if changed && len(whole) >= identifierSize {
+		t.Out[broker] = out.Append(t.Out[broker], f.receiver.version)
+	} else {
+		f.receiver.send(t, p.raw)
+	}
+	hasFilter := len(whole) > identifierSize
+	if hasFilter { // for a packet without one, the broker may well send no answer
+		f.requests.add(in.Type, in.ID, r)
+	}
+}
+
+// wholeFilters cuts the body of a 3.x SUBSCRIBE or UNSUBSCRIBE after its last whole filter.
+func wholeFilters(kind codec.Type, body []byte) []byte {
+	const lengthSize = 2
+	optionsSize := 0
+	if kind == codec.SUBSCRIBE {
+		optionsSize = 1
+	}
+	end := min(identifierSize, len(body))
+	for end+lengthSize <= len(body) {
+		next := end + lengthSize + int(binary.BigEndian.Uint16(body[end:])) + optionsSize
+		if next > len(body) {
+			break
+		}
+		end = next
+	}
+	return body[:end]
+}
