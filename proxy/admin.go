@@ -34,7 +34,7 @@ func (s *Server) prepareAdmin(next, old *setup) error {
 	if err != nil {
 		return fmt.Errorf("admin: %w", err)
 	}
-	next.admin = &adminPort{port, &http.Server{
+	next.admin = &adminPort{guardAdmin(port), &http.Server{
 		Handler:           admin.Handler(adminView{s}, &s.counters),
 		ReadHeaderTimeout: 5 * time.Second,
 		WriteTimeout:      30 * time.Second,

@@ -16,14 +16,16 @@ import (
 // connection is one client as its driver sees it. It hands each event to the session,
 // and does what has to follow. Other goroutines reach it by posting to its link.
 type connection struct {
-	// The session's own methods serve as Receive, EOF, WriteFailed, Tick and Room. It is nil until Start.
+	// The session's own methods serve as Receive, WriteFailed, Tick and Room. It is nil until Start.
 	*session.Session
 	host    host
 	arrived time.Duration
 }
 
-func newConnection(s *services, l *listener, client *transport.Client, arrived time.Duration) *connection {
-	c := &connection{arrived: arrived, host: host{
+func newConnection(s *services, a arrival, client *transport.Client) *connection {
+	l := a.listener
+	c := &connection{arrived: a.at, host: host{
+		place:    &place{Socket: a.place, handshakeMemory: client.Memory},
 		services: s,
 		listener: l,
 		source:   client.Source,
@@ -44,7 +46,17 @@ func (c *connection) Start(t *turn.Turn, link driver.Link) {
 	c.host.link = link
 	c.host.session = c.Session
 	s.registry.add(c)
+	c.host.place.OnShed(c.host.shed)
 	c.drainIfStopping(t)
+}
+
+// EOF implements driver.Handler.
+func (c *connection) EOF(t *turn.Turn, from turn.Side, err error) {
+	if from == turn.Broker {
+		c.host.entry.BrokerClosed(t, err)
+	} else {
+		c.Session.EOF(t, from, err)
+	}
 }
 
 // Settle implements driver.Handler.
@@ -64,6 +76,7 @@ func (c *connection) Panicked(t *turn.Turn, value any, stack []byte) {
 func (c *connection) Done() {
 	s := c.host.services
 	defer s.connections.Done()
+	c.host.leavePool()
 	if c.Session == nil {
 		return
 	}

@@ -22,6 +22,7 @@ const (
 	subscriberGivenUp
 	subscriberCaughtUp
 	tooManyFilters
+	cutOff
 	panicked
 	eventKinds
 )
@@ -85,9 +86,12 @@ func (e *eventLog) closed(r reason.Reason, detail string, who ...any) {
 	if detail != "" {
 		who = append(who, "detail", detail)
 	}
-	if r.Routine() {
+	switch {
+	case r == reason.TakenOver: // ordinary, but also how two devices that share an identifier are found
+		e.write(hclog.Info, event(r), "connection closed", who...)
+	case r.Routine():
 		e.log.Debug("connection closed", who...)
-	} else {
+	default:
 		e.warn(event(r), "connection closed", who...)
 	}
 }

@@ -35,9 +35,13 @@ type host struct {
 	// Touched only during events.
 	client policy.Client
 	policy *policy.Policy
+	place  *place           // nil once the broker has accepted the client
 	entry  *admission.Entry // nil until the CONNECT
 	watch  brokerWatch
 	ticket uint64 // for the session's record, once it has been written
+
+	choseProbe   bool // TCP keepalive has been turned on, or is not needed
+	loggedCutOff bool
 }
 
 func (h *host) identified() bool { return h.entry != nil }
@@ -61,6 +65,8 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 		Credentials: sha256.Sum256(credentials),
 		Proven:      len(connect.Password) > 0 || h.certSum != nil,
 		Resumes:     !connect.CleanStart,
+		Source:      h.source,
+		Arrival:     h.place.Number(),
 	}
 	h.entry = h.services.gate.Register(h.link, h.session, client)
 	return settings
@@ -74,6 +80,9 @@ func (h *host) chooseSettings() session.Settings {
 		u = sameName
 	}
 	h.policy = current.cfg.Policies.Select(h.client)
+	if h.services.drainBy.Load() != 0 {
+		h.policy = withoutRates(h.policy)
+	}
 	return session.Settings{Policy: h.policy, Upstream: u.cfg, Counters: h.counters()}
 }
 
@@ -96,7 +105,7 @@ func (h *host) Dial(why session.Dial) {
 		h.entry.Redial(via, why)
 		return
 	}
-	h.entry.Dial(shield.Applicant{Upstream: u.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()}, via)
+	h.entry.Dial(shield.Applicant{Upstream: u.cfg.Name, Client: h.client, Policy: h.policy, Counters: h.counters()}, via, h.place.Socket)
 }
 
 // GaveUp implements session.Host.
@@ -111,6 +120,8 @@ func (h *host) Accepted(clientID string) (session.Shared, bool) {
 	if !ok {
 		return nil, false
 	}
+	h.place.Accept()
+	h.place = nil
 	if log := h.services.log; log.IsDebug() {
 		log.Debug("connection accepted", append(h.logFields(), "broker", h.entry.Address().String())...)
 	}
@@ -144,8 +155,42 @@ func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
 
 // Ending implements session.Host.
 func (h *host) Ending(r reason.Reason, detail string) {
-	if !r.Routine() || h.services.log.IsDebug() {
+	switch {
+	case r == reason.TakenOver:
+		h.services.events.closed(r, detail, h.takeoverFields()...)
+	case !r.Routine() || h.services.log.IsDebug():
 		h.services.events.closed(r, detail, h.logFields()...)
+	}
+}
+
+// takeoverFields names the connection in the log, and the newer one if that came through this sluice.
+func (h *host) takeoverFields() []any {
+	fields := h.logFields()
+	if source, ok := h.entry.Successor(); ok {
+		fields = append(fields, "new_source", source.String())
+	}
+	return fields
+}
+
+// logCutOff says what a closed connection has lost to a newer one.
+func (h *host) logCutOff() {
+	unflushed := h.session.Unflushed()
+	if unflushed == 0 || h.loggedCutOff {
+		return
+	}
+	h.loggedCutOff = true
+	if _, succeeded := h.entry.Successor(); succeeded {
+		fields := append(h.takeoverFields(), "unflushed", unflushed)
+		h.services.events.warn(cutOff, "a newer connection with the same client identifier cut off messages that were still held", fields...)
+	}
+}
+
+// chooseProbe turns TCP keepalive on for a client that has no MQTT keep-alive, as nothing else would show that it has vanished.
+// Any other client is never probed: it may sleep through its keep-alive period, and is closed when that is over.
+func (h *host) chooseProbe() {
+	h.choseProbe = true
+	if h.session.KeepAlive() == 0 {
+		h.link.ProbeClient()
 	}
 }
 
@@ -161,10 +206,19 @@ func (h *host) logFields() []any {
 // settle tells the services what an event has changed.
 func (h *host) settle() {
 	h.reportMemory()
-	if h.identified() {
-		h.entry.Settle()
-		h.reportBrokerHealth()
+	if h.place != nil {
+		h.reportPlace()
+	} else if !h.choseProbe {
+		h.chooseProbe()
 	}
+	if !h.identified() {
+		return
+	}
+	if h.session.Closed() {
+		h.logCutOff()
+	}
+	h.entry.Settle()
+	h.reportBrokerHealth()
 }
 
 // close takes the connection out of the services, once its session has been freed.
@@ -172,6 +226,6 @@ func (h *host) close() {
 	h.endMemoryReport()
 	h.endBrokerWatch()
 	if h.identified() {
-		h.services.gate.Remove(h.entry)
+		h.entry.Close()
 	}
 }

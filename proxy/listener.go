@@ -4,14 +4,16 @@ import (
 	"context"
 	"errors"
 	"net"
-	"syscall"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
+	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 const (
@@ -27,59 +29,121 @@ type listener struct {
 	port     net.Listener
 }
 
+// arrival is a socket that has just been accepted.
+type arrival struct {
+	listener *listener
+	raw      net.Conn
+	place    *unaccepted.Socket
+	at       time.Duration
+}
+
 // accept takes clients from a socket until it is closed.
 func (s *Server) accept(port net.Listener, key string) {
+	reports := rate.Sometimes{Interval: time.Second}
+	reportWait := func(short unaccepted.Shortage) {
+		if short == unaccepted.Descriptors {
+			reports.Do(func() { s.acceptFailed(port, "advice", descriptorAdvice) })
+		}
+	}
 	pause := firstAcceptPause
 	for {
+		if l := s.setup.Load().listeners[key]; l != nil {
+			s.unaccepted.AwaitRoom(s.running, l.acceptor.Memory(0), reportWait)
+		}
 		raw, err := port.Accept()
-		if errors.Is(err, net.ErrClosed) {
+		switch {
+		case err == nil:
+			pause = firstAcceptPause
+			s.welcome(raw, s.setup.Load().listeners[key])
+		case errors.Is(err, net.ErrClosed):
 			return
-		}
-		if err != nil {
-			s.acceptFailed(port, err)
-			select {
-			case <-time.After(pause):
-			case <-s.running.Done():
-			}
-			pause = min(2*pause, lastAcceptPause)
-			continue
-		}
-		pause = firstAcceptPause
-		switch l := s.setup.Load().listeners[key]; {
-		case l == nil: // a reload is just removing it
-			_ = raw.Close()
-		case l.acceptor.Plain():
-			s.serve(s.running, l, raw, s.now())
 		default:
-			s.accepting.Go(func() {
-				ctx, cancel := context.WithTimeout(s.running, l.cfg.ConnectTimeout)
-				defer cancel()
-				defer s.events.recoverPanic(func() { _ = raw.Close() })
-				s.serve(ctx, l, raw, s.now())
-			})
+			pause = s.recoverFromAccept(port, err, pause)
 		}
 	}
 }
 
-func (s *Server) acceptFailed(port net.Listener, err error) {
+// recoverFromAccept reports a failed accept and pauses. It returns the pause for the next failure.
+func (s *Server) recoverFromAccept(port net.Listener, err error, pause time.Duration) time.Duration {
+	details := []any{"error", err.Error()}
+	if isOutOfDescriptors(err) {
+		details = append(details, "advice", descriptorAdvice)
+		shed := s.unaccepted.ShedOldest()
+		if shed {
+			pause = firstAcceptPause
+		}
+	}
+	s.acceptFailed(port, details...)
+	select {
+	case <-time.After(pause):
+	case <-s.running.Done():
+	}
+	return min(2*pause, lastAcceptPause)
+}
+
+func (s *Server) acceptFailed(port net.Listener, details ...any) {
 	s.acceptErrors.Add(1)
-	details := []any{"address", port.Addr().String(), "error", err.Error()}
-	if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
-		details = append(details, "advice", "out of file descriptors: each client needs two, so raise the limit (ulimit -n)")
-	}
-	s.events.warn(acceptFailure, "cannot accept", details...)
+	s.events.warn(acceptFailure, "cannot accept", append([]any{"address", port.Addr().String()}, details...)...)
 }
 
-// serve does a client's handshakes, if the listener has any, and hands it to a driver.
-func (s *Server) serve(ctx context.Context, l *listener, raw net.Conn, arrived time.Duration) {
-	client, err := l.acceptor.Open(ctx, raw)
-	if err != nil {
-		if !errors.Is(err, transport.ErrProbe) && s.running.Err() == nil {
-			s.counters.For(stats.NoPolicy, 0).Closes[reason.HandshakeFailed].Add(1)
-			s.events.closed(reason.HandshakeFailed, plaintext.Escape(err.Error()), "listener", l.cfg.Name, "source", client.Source.String())
-		}
+// welcome gives a new socket its place in the pool, and starts to serve it.
+func (s *Server) welcome(raw net.Conn, l *listener) {
+	if l == nil { // a reload is just removing it
+		_ = raw.Close()
 		return
 	}
+	client := transport.NewClient(raw)
+	a := arrival{listener: l, raw: raw, at: s.now(), place: s.unaccepted.Add(client.Source.Addr(), l.acceptor.Memory(0))}
+	if l.acceptor.Plain() {
+		s.serve(a, &client)
+		return
+	}
+	s.accepting.Go(func() { s.handshake(a) })
+}
+
+// handshake does a client's PROXY, TLS and WebSocket handshakes, and serves it if they succeed.
+func (s *Server) handshake(a arrival) {
+	l := a.listener
+	ctx, cancel := context.WithTimeout(s.running, l.cfg.ConnectTimeout)
+	defer cancel()
+	ctx, interrupt := context.WithCancelCause(ctx)
+	defer interrupt(nil)
+	a.place.OnShed(func(short unaccepted.Shortage) { interrupt(shedError(short)) })
+	defer s.events.recoverPanic(func() {
+		_ = a.raw.Close()
+		a.place.Remove()
+	})
+
+	client := transport.NewClient(a.raw)
+	err := l.acceptor.Open(ctx, &client, a.place.SetMemory)
+	if err == nil {
+		s.serve(a, &client)
+		return
+	}
+	var shed shedError
+	switch {
+	case errors.Is(err, transport.ErrProbe), s.running.Err() != nil:
+	case errors.As(context.Cause(ctx), &shed):
+		s.handshakeEnded(l, &client, reason.CrowdedOut, s.explainShortage(unaccepted.Shortage(shed)))
+	default:
+		s.handshakeEnded(l, &client, reason.HandshakeFailed, plaintext.Escape(err.Error()))
+	}
+	a.place.Remove()
+}
+
+// shedError is why a handshake was interrupted, if the pool shed its socket.
+type shedError unaccepted.Shortage
+
+func (shedError) Error() string { return reason.CrowdedOut.String() }
+
+func (s *Server) handshakeEnded(l *listener, client *transport.Client, r reason.Reason, detail string) {
+	s.counters.For(stats.NoPolicy, 0).Closes[r].Add(1)
+	s.events.closed(r, detail, "listener", l.cfg.Name, "source", client.Source.String())
+}
+
+// serve hands a client to a driver.
+func (s *Server) serve(a arrival, client *transport.Client) {
 	s.connections.Add(1)
-	s.driver.Serve(client.Conn, client.Early, l.upstream.cfg.TLS == nil, newConnection(&s.services, l, &client, arrived))
+	plainBroker := a.listener.upstream.cfg.TLS == nil
+	s.driver.Serve(client.Conn, client.Early, plainBroker, newConnection(&s.services, a, client))
 }

@@ -24,6 +24,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 // Server is a running proxy.
@@ -57,6 +58,7 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 	s.events = newEventLog(log)
 	s.state = session.NewServerState(epoch, cfg.MemoryLimit)
 	s.gate = admission.NewGate(s.shield, s.spawn)
+	s.unaccepted = unaccepted.NewPool(s.clientBounds)
 	s.memory = memory.NewKeeper(s.state, s.registry.holders)
 	s.localRecords = ledger.NewLocal()
 	next, err := s.prepare(cfg, &setup{})
@@ -90,6 +92,7 @@ func (s *Server) Run(ctx context.Context) error {
 	defer stop()
 	s.background.Go(func() { s.shield.Run(lasting) })
 	s.background.Go(func() { s.memory.Run(lasting) })
+	s.background.Go(func() { s.unaccepted.Run(lasting) })
 	if s.cluster != nil {
 		s.cluster.Join(ctx)
 		s.background.Go(func() { s.cluster.Run(lasting) })

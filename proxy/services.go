@@ -12,17 +12,19 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 // services is the part of a server that its connections use. They do not know the Server itself.
 type services struct {
-	log      hclog.Logger
-	events   *eventLog
-	state    *session.ServerState
-	gate     *admission.Gate
-	memory   *memory.Keeper
-	counters stats.Registry
-	registry registry
+	log        hclog.Logger
+	events     *eventLog
+	state      *session.ServerState
+	gate       *admission.Gate
+	unaccepted *unaccepted.Pool
+	memory     *memory.Keeper
+	counters   stats.Registry
+	registry   registry
 
 	localRecords  *ledger.Local
 	sharedRecords *ledger.Shared // nil without a cluster block

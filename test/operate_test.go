@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -113,6 +114,46 @@ func TestADrainUnderLoadLosesAndDoublesNothing(t *testing.T) {
 		stream.flow(100)
 		stream.finish(false)
 	}
+}
+
+func TestADrainTakesClientsInTurnLiftsTheirRatesAndCountsWhatIsLeft(t *testing.T) {
+	t.Parallel()
+	address, callers := manualBroker(t)
+	c := legacy(address, "")
+	c.Top = `drain_per_second = 0.001
+		drain_timeout = "1h"
+		quota "q" {
+			key = "policy"
+			messages_per_second = 0.001
+			burst = 1
+		}
+		policy "last" {
+			match { client_id = ["historian"] }
+			to_broker { window = 1 }
+			backpressure {}
+		}`
+	c.Policy = "quota = \"q\"\nto_broker {\nmessages_per_second = 0.001\nburst = 1\n}"
+	s := start(t, c)
+	historian, historianBroker := connectBoth(t, s, callers, Hello(codec.V5, "historian"))
+	sensor, sensorBroker := connectBoth(t, s, callers, Hello(codec.V5, "sensor"))
+	stall(t, s, sensor)
+
+	s.Signal(syscall.SIGTERM)
+	for id := range uint16(3) {
+		sensorBroker.Expect(t, codec.PUBLISH)
+		sensorBroker.Ack(codec.PUBACK, id+1)
+		Check(t, sensorBroker.Flush())
+		sensor.Expect(t, codec.PUBACK)
+	}
+	same(t, "the first client's code", sensor.Expect(t, codec.DISCONNECT).Body[0], 0x8b)
+	Check(t, errors.Join(sensor.Close(), sensorBroker.Close()))
+
+	// The next turn is a long way off, so this client is served as ever. Then its broker goes.
+	stall(t, s, historian)
+	historianBroker.Expect(t, codec.PUBLISH)
+	Check(t, errors.Join(historianBroker.Close(), historian.Close()))
+	same(t, "exit status", s.Wait(), 0)
+	s.AwaitLog("drained: unflushed=2")
 }
 
 func listing(t *testing.T, s *Sluice, query string) (l adminapi.Listing) {

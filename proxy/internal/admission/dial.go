@@ -10,6 +10,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 // Route is how a client reaches its broker. It is not kept beyond the dial, so that an idle connection stays small.
@@ -20,25 +21,42 @@ type Route struct {
 	Records ledger.Ledger
 }
 
+// attempt is a client's way to its first dial.
+type attempt struct {
+	applicant       shield.Applicant
+	via             Route
+	socket          *unaccepted.Socket
+	hasEarlyPackets bool
+}
+
 // Dial takes the client through takeover, the shared limits and the dial, in that order.
 // The session is then told Dialled or Refuse.
-func (e *Entry) Dial(a shield.Applicant, via Route) {
+func (e *Entry) Dial(a shield.Applicant, via Route, socket *unaccepted.Socket) {
 	e.policy = a.Policy
+	e.attempt = &attempt{applicant: a, via: via, socket: socket}
+}
+
+// startAttempt begins what Dial asked for. It waits for the end of the event, which shows whether packets came with the CONNECT.
+func (e *Entry) startAttempt() {
+	if e.attempt == nil {
+		return
+	}
+	a := *e.attempt
+	e.attempt = nil
+	a.hasEarlyPackets = e.session.HasUndelivered()
 	dialling := e.beginDial()
-	queueing, leaveQueue := context.WithCancel(dialling)
+	inQueue, leaveQueue := context.WithCancel(dialling)
 	e.leaveQueue = leaveQueue
 	id := e.client.ID
-	predecessors := e.gate.predecessors(e)
 	e.inBackground(func() {
-		inherited, flushed := e.waitForFlush(dialling, predecessors)
-		if !flushed {
-			e.refuse(reason.StillFlushing, "an earlier connection with this client identifier still has messages for the broker")
+		e.awaitTurn(dialling, a)
+		a.applicant.Inherits = e.inheritedPlaces(dialling)
+		if dialling.Err() != nil {
 			return
 		}
-		a.Inherits = inherited
-		admitted := e.queue(queueing, a)
+		admitted := e.queue(inQueue, a.applicant)
 		if admitted {
-			e.dial(dialling, via, id, predecessors)
+			e.dial(dialling, a.via, id)
 		}
 	})
 }
@@ -81,7 +99,7 @@ func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
 	return posted
 }
 
-func (e *Entry) dial(ctx context.Context, via Route, id string, predecessors []*Entry) {
+func (e *Entry) dial(ctx context.Context, via Route, id string) {
 	var record *ledger.Record
 	if e.client.Resumes && via.Records != nil {
 		if r, known := via.Records.Load(ctx, ledger.Key{Upstream: e.client.Upstream, ClientID: id, Username: e.client.Username}); known {
@@ -93,7 +111,8 @@ func (e *Entry) dial(ctx context.Context, via Route, id string, predecessors []*
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return
 	}
-	e.cancelWills(ctx, predecessors)
+	e.supersedeOwnConnects(ctx)
+	e.cancelWills(ctx)
 	e.attach(conn, address, record)
 }
 
@@ -103,6 +122,9 @@ func (e *Entry) attach(conn net.Conn, address *route.Address, record *ledger.Rec
 		e.stopDial = nil
 		e.leaveQueue = nil
 		e.address = address
+		if e.stage == queueing {
+			e.gate.setStage(e, dialled)
+		}
 		e.session.Dialled(t, record)
 	})
 }

@@ -3,6 +3,7 @@ package admission
 import (
 	"context"
 	"crypto/sha256"
+	"net/netip"
 	"sync/atomic"
 
 	"github.com/mqtt-sluice/sluice/policy"
@@ -24,15 +25,32 @@ type Client struct {
 	Proven bool
 	// Resumes says that it did not ask for Clean Start.
 	Resumes bool
+	// Source is its address, and Arrival its socket's number in the order of all arrivals.
+	Source  netip.AddrPort
+	Arrival uint64
 }
+
+// stage is how far an entry has come. It only ever rises.
+type stage uint8
+
+const (
+	queueing stage = iota
+	dialled        // the broker has its CONNECT
+	accepted
+	closed
+)
 
 // Entry is one connection at the gate. Its methods are called during that connection's events.
 type Entry struct {
-	gate     *Gate
-	link     driver.Link
-	session  Session
-	client   Client // only the ID changes, under the gate's lock
-	accepted atomic.Bool
+	gate    *Gate
+	link    driver.Link
+	session Session
+	client  Client // only the ID changes, under the gate's lock
+	stage   stage  // changes during its own events, under the gate's lock
+
+	outdated   atomic.Bool // its user has sent a newer CONNECT
+	clientLeft atomic.Bool // its client closed before the broker's answer
+	successor  atomic.Pointer[successor]
 
 	// Touched only during events.
 	policy     *policy.Policy
@@ -40,6 +58,7 @@ type Entry struct {
 	admission  *shield.Admission
 	stopDial   context.CancelFunc
 	leaveQueue context.CancelFunc
+	attempt    *attempt // from Dial to the end of its event
 	waiters    []waiter
 }
 
@@ -66,32 +85,40 @@ func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Admission, 
 	if !ok {
 		return nil, false
 	}
-	e.accepted.Store(true)
 	if id != e.client.ID {
 		e.gate.rename(e, id)
 	}
+	// The announcement comes first, so that an older connection finds this one either still dialled or announced.
+	e.announceAcceptance()
+	e.gate.setStage(e, accepted)
 	return e.admission, true
 }
 
 // Settle ends an event, and lets go whoever waited for what it did.
 func (e *Entry) Settle() {
 	if e.session.Closed() {
-		e.close()
-	} else if len(e.waiters) > 0 {
+		e.Close()
+		return
+	}
+	if e.stage < accepted {
+		e.settleUnaccepted()
+		e.startAttempt()
+	}
+	if len(e.waiters) > 0 {
 		e.notifyWaiters()
 	}
 }
 
-// close gives back what others may be waiting for, without waiting for the sockets to linger. It may be called again.
-func (e *Entry) close() {
+// Close gives back what others may be waiting for, without waiting for the sockets to linger. It may be called again.
+func (e *Entry) Close() {
 	if e.stopDial != nil {
 		e.stopDial()
 	}
 	if e.admission != nil {
 		e.admission.Close()
 	}
-	for _, w := range e.waiters {
-		close(w.done)
+	if e.stage != closed {
+		e.gate.setStage(e, closed)
 	}
-	e.waiters = nil
+	e.notifyWaiters()
 }

@@ -5,8 +5,10 @@
 package admission
 
 import (
+	"math"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
@@ -23,8 +25,18 @@ type Session interface {
 
 	// For a newer connection that takes over from this one.
 	Live() bool
+	Overdue(now time.Duration) bool
+	LeftUnanswered() bool
+	HasUndelivered() bool
 	Flushing() bool
+	Finishing() bool
+	Supersede(t *turn.Turn)
 	CancelWill(t *turn.Turn, evenIfLive bool) bool
+
+	// For the broker's close, which may be a takeover.
+	NoteTakenOver()
+	WriteFailed(t *turn.Turn, to turn.Side, err error)
+	EOF(t *turn.Turn, from turn.Side, err error)
 	Closed() bool
 }
 
@@ -45,30 +57,29 @@ func NewGate(s *shield.Shield, spawn Spawn) *Gate {
 	return &Gate{shield: s, spawn: spawn, byID: map[string][]*Entry{}}
 }
 
-// Register enters a connection whose CONNECT has been read. The entry must be removed in the end.
+// Register enters a connection whose CONNECT has been read. The entry must be closed in the end.
 func (g *Gate) Register(link driver.Link, s Session, c Client) *Entry {
 	e := &Entry{gate: g, link: link, session: s, client: c}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.byID[c.ID] = append(g.byID[c.ID], e)
+	g.list(e)
+	for _, other := range g.byID[c.ID] {
+		sameUser := e.sameUpstream(other) && e.sameUsername(other)
+		if sameUser && other.unansweredBefore(e) {
+			other.markOutdated()
+		}
+	}
 	return e
 }
 
-// rename follows a broker that assigned an identifier of its own.
-func (g *Gate) rename(e *Entry, id string) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.unlist(e)
-	e.client.ID = id
-	g.byID[id] = append(g.byID[id], e)
-}
-
-// Remove forgets an entry, and gives back all that it holds.
-func (g *Gate) Remove(e *Entry) {
-	e.close()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.unlist(e)
+// list keeps the entries in their order of arrival, which need not be the order in which their CONNECTs were read.
+func (g *Gate) list(e *Entry) {
+	sameID := g.byID[e.client.ID]
+	at := len(sameID)
+	for at > 0 && e.before(sameID[at-1]) {
+		at--
+	}
+	g.byID[e.client.ID] = slices.Insert(sameID, at, e)
 }
 
 func (g *Gate) unlist(e *Entry) {
@@ -79,23 +90,52 @@ func (g *Gate) unlist(e *Entry) {
 	}
 }
 
-// maxUnacceptedPredecessors bounds the work that a flood of CONNECTs with one client identifier can cause.
-const maxUnacceptedPredecessors = 4
-
-// predecessors returns the earlier connections that e's CONNECT would take over from, newest first.
-func (g *Gate) predecessors(e *Entry) (found []*Entry) {
+// rename follows a broker that assigned an identifier of its own.
+func (g *Gate) rename(e *Entry, id string) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	sameID := g.byID[e.client.ID]
-	unaccepted := 0
-	for _, earlier := range slices.Backward(sameID[:slices.Index(sameID, e)]) {
-		switch {
-		case earlier.client.Upstream != e.client.Upstream:
-		case earlier.accepted.Load():
-			found = append(found, earlier)
-		case unaccepted < maxUnacceptedPredecessors:
-			found = append(found, earlier)
-			unaccepted++
+	g.unlist(e)
+	e.client.ID = id
+	g.list(e)
+}
+
+// setStage is called during an event of the entry's. A closed entry is forgotten.
+func (g *Gate) setStage(e *Entry, next stage) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	e.stage = next
+	if next == closed {
+		g.unlist(e)
+	}
+}
+
+// namesakes returns the other entries that have e's client identifier and upstream and that match, newest first.
+// matches is called under the gate's lock.
+func (g *Gate) namesakes(e *Entry, matches func(*Entry) bool) []*Entry {
+	return g.find(e, matches, math.MaxInt)
+}
+
+// newest returns the first of those, or nil.
+func (g *Gate) newest(e *Entry, matches func(*Entry) bool) *Entry {
+	if found := g.find(e, matches, 1); len(found) > 0 {
+		return found[0]
+	}
+	return nil
+}
+
+func (g *Gate) hasNamesake(e *Entry) bool {
+	return g.newest(e, func(*Entry) bool { return true }) != nil
+}
+
+func (g *Gate) find(e *Entry, matches func(*Entry) bool, most int) (found []*Entry) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, other := range slices.Backward(g.byID[e.client.ID]) {
+		if other != e && e.sameUpstream(other) && matches(other) {
+			found = append(found, other)
+		}
+		if len(found) == most {
+			break
 		}
 	}
 	return found

@@ -2,101 +2,160 @@ package admission
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
+// A broker lets the last CONNECT with a client identifier win, and cuts off what the loser had not sent it.
+// Sluice holds CONNECTs and messages back, so it must see to it that the broker gets them in the client's order.
+// This file is the newer connection's part in that, and takenover.go is the older one's.
+//
+// The broker has not judged the newer client yet, so what it may do depends on what it shares with an earlier one.
+// With the same credentials it counts as the same client. With only the same username it may be that client
+// with a fresh token, or somebody who is guessing. With another username it may belong to another tenant.
+
 const (
-	// flushWait is how long a CONNECT waits for an earlier connection's flush.
-	flushWait = 5 * time.Second
+	// flushWait is how long a CONNECT waits for earlier connections.
+	flushWait = 3 * time.Second
+	// shortWait is how long it waits for what may never come: the answer to a CONNECT
+	// that has other credentials, or the close by which a broker shows that it has read a flush.
+	shortWait = 250 * time.Millisecond
 	// cancelWait is how long it waits for the broker to take note of a cancelled will.
 	cancelWait = 2 * time.Second
+	// orderPause is how often it looks whether the sockets that came just before it have been read.
+	orderPause = time.Millisecond
 )
 
-// waitForFlush waits until the broker's takeover can cut no flush short, and reports whether that came in time.
-//
-// A takeover adds no connection, so the newest predecessor's places under the connection caps are inherited.
-// The upstream's cap applies before the broker has judged the client, so that place goes only to what is surely the same client.
-func (e *Entry) waitForFlush(ctx context.Context, predecessors []*Entry) (inherited shield.Places, flushed bool) {
-	if len(predecessors) == 0 {
-		return shield.Places{}, true
+// awaitTurn waits until the CONNECT can cut nothing short, or until it has waited long enough.
+func (e *Entry) awaitTurn(ctx context.Context, a attempt) {
+	if a.hasEarlyPackets || e.gate.hasNamesake(e) {
+		for a.socket.MayBeAhead() && ctx.Err() == nil {
+			time.Sleep(orderPause)
+		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, flushWait)
+	if !e.gate.hasNamesake(e) {
+		return
+	}
+	patience, cancel := context.WithTimeout(ctx, flushWait)
 	defer cancel()
-	var places shield.Places // written in the predecessor's event, so it may be read only after a wait that succeeded
-	for i, old := range predecessors {
-		notify := func(*turn.Turn) bool {
-			if i == 0 {
-				sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Live())
-				places = old.admission.Places(sameClient)
-			}
-			return true
-		}
-		done := old.await(ctx, notify, func(s Session) bool { return !s.Flushing() })
-		if !done {
-			return shield.Places{}, false
-		}
+	e.awaitOwnConnects(patience)
+	if e.clientLeft.Load() {
+		// Nobody waits for this answer, so a client that connects, publishes and closes in a loop keeps its order however slow the broker is.
+		e.awaitOwnConnects(ctx)
+		patience, cancel = context.WithTimeout(ctx, flushWait)
+		defer cancel()
 	}
-	return places, true
+	e.awaitFlushes(patience)
+	if other := e.gate.newest(e, e.followsOtherConnect); other != nil {
+		briefly, cancel := context.WithTimeout(patience, shortWait)
+		defer cancel()
+		other.await(briefly, (*Entry).answered)
+		e.awaitFlushes(patience)
+	}
+}
+
+// awaitOwnConnects waits for the answers to the same client's earlier CONNECTs.
+func (e *Entry) awaitOwnConnects(ctx context.Context) {
+	isOwn := func(other *Entry) bool { return other.unansweredBefore(e) && e.sameCredentials(other) }
+	for ctx.Err() == nil {
+		previous := e.gate.newest(e, isOwn)
+		if previous == nil {
+			return
+		}
+		previous.await(ctx, (*Entry).answered)
+	}
+}
+
+func (e *Entry) followsOtherConnect(other *Entry) bool {
+	return other.unansweredBefore(e) && e.sameUsername(other) && !e.sameCredentials(other)
+}
+
+func (e *Entry) answered() bool { return e.stage >= accepted }
+
+func (e *Entry) awaitFlushes(ctx context.Context) {
+	for _, old := range e.gate.namesakes(e, isAccepted) {
+		e.awaitFlush(ctx, old)
+	}
+}
+
+// awaitFlush waits until an accepted connection's messages have reached the broker. A client that is back may have left
+// no sign of its going, so its own connection is waited for even if that looks live.
+func (e *Entry) awaitFlush(ctx context.Context, old *Entry) {
+	sameClient := e.sameCredentials(old)
+	old.await(ctx, func(old *Entry) bool {
+		if sameClient {
+			return !old.session.HasUndelivered()
+		}
+		return !old.session.Flushing()
+	})
+	briefly, cancel := context.WithTimeout(ctx, shortWait)
+	defer cancel()
+	old.await(briefly, func(old *Entry) bool { return !old.session.Finishing() })
+}
+
+// supersedeOwnConnects ends the same client's earlier CONNECTs that have still not been sent, as they would throw this one off the broker.
+func (e *Entry) supersedeOwnConnects(ctx context.Context) {
+	isUnsent := func(other *Entry) bool { return other.before(e) && other.stage == queueing && e.sameCredentials(other) }
+	for _, old := range e.gate.namesakes(e, isUnsent) {
+		old.ask(ctx, func(t *turn.Turn) {
+			if old.stage == queueing {
+				old.successor.Store(&successor{source: e.client.Source})
+				old.session.Supersede(t)
+			}
+		})
+	}
+}
+
+// inheritedPlaces returns the places under the connection caps that need not be free, as a takeover adds no connection.
+// The upstream's cap applies before the broker has judged the client, so that place goes only to what is surely the same client.
+func (e *Entry) inheritedPlaces(ctx context.Context) shield.Places {
+	candidates := e.gate.namesakes(e, isAccepted)
+	if len(candidates) == 0 {
+		return shield.Places{}
+	}
+	old := candidates[max(slices.IndexFunc(candidates, e.sameCredentials), 0)]
+	var places shield.Places // written in the old connection's event, so it may be read only once that has run
+	ran := old.ask(ctx, func(*turn.Turn) {
+		sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Live())
+		places = old.admission.Places(sameClient)
+	})
+	if !ran {
+		return shield.Places{}
+	}
+	return places
 }
 
 // cancelWills ends the delayed wills of this client's earlier connections. It must come before the CONNECT, which would make
-// the broker fire them. The broker has not judged this client yet, so it counts as the same if it has the credentials that were accepted then.
-func (e *Entry) cancelWills(ctx context.Context, predecessors []*Entry) {
-	for _, old := range predecessors {
-		if !e.sameCredentials(old) || ctx.Err() != nil {
-			continue
+// the broker fire them. The broker may yet refuse that CONNECT, so a connection that looks live is ended only if it has missed its keep-alive.
+func (e *Entry) cancelWills(ctx context.Context) {
+	isOwn := func(other *Entry) bool { return isAccepted(other) && e.sameCredentials(other) }
+	for _, old := range e.gate.namesakes(e, isOwn) {
+		ending := false
+		ran := old.ask(ctx, func(t *turn.Turn) {
+			evenIfLive := e.client.Proven && old.session.Overdue(t.Now)
+			ending = old.session.CancelWill(t, evenIfLive)
+		})
+		if ran && ending {
+			limited, cancel := context.WithTimeout(ctx, cancelWait)
+			old.await(limited, func(old *Entry) bool { return old.session.Closed() })
+			cancel()
 		}
-		ctx, cancel := context.WithTimeout(ctx, cancelWait)
-		cancelWill := func(t *turn.Turn) bool { return old.session.CancelWill(t, e.client.Proven) }
-		old.await(ctx, cancelWill, Session.Closed)
-		cancel()
 	}
 }
+
+func isAccepted(e *Entry) bool { return e.stage == accepted }
+
+func (e *Entry) before(other *Entry) bool { return e.client.Arrival < other.client.Arrival }
+
+func (e *Entry) unansweredBefore(other *Entry) bool { return e.before(other) && !e.answered() }
+
+func (e *Entry) sameUpstream(other *Entry) bool { return e.client.Upstream == other.client.Upstream }
+
+func (e *Entry) sameUsername(other *Entry) bool { return e.client.Username == other.client.Username }
 
 func (e *Entry) sameCredentials(other *Entry) bool {
 	return e.client.Credentials == other.client.Credentials
-}
-
-// waiter is a newer connection's wait for something to become true of this one.
-type waiter struct {
-	until func(Session) bool
-	done  chan struct{}
-}
-
-// await runs begin as an event of e's and, if that returns true, waits until the condition holds or the connection ends.
-// It is called from another connection's goroutine, and reports false if ctx ended first.
-func (e *Entry) await(ctx context.Context, begin func(*turn.Turn) bool, until func(Session) bool) bool {
-	done := make(chan struct{})
-	posted := e.link.Post(func(t *turn.Turn) {
-		mustWait := begin(t)
-		if mustWait {
-			e.waiters = append(e.waiters, waiter{until, done})
-		} else {
-			close(done)
-		}
-	})
-	if !posted {
-		return true
-	}
-	select {
-	case <-done:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
-func (e *Entry) notifyWaiters() {
-	var still []waiter
-	for _, w := range e.waiters {
-		if w.until(e.session) {
-			close(w.done)
-		} else {
-			still = append(still, w)
-		}
-	}
-	e.waiters = still
 }

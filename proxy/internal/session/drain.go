@@ -15,6 +15,12 @@ type drain struct {
 	wills    bool // wills fire
 }
 
+// Serving reports whether the broker has accepted the client, and the connection has not begun to end.
+func (s *Session) Serving() bool { return s.phase == open }
+
+// Protected reports whether publishers wait for the client.
+func (s *Session) Protected() bool { return s.flows[client].protection != nil }
+
 // Drain finishes the exchanges that are under way, takes no new ones, and closes by the given time.
 // QoS 0 goes on to the last, as no sender would repeat it.
 func (s *Session) Drain(t *turn.Turn, by time.Duration, wills bool) {
@@ -26,7 +32,7 @@ func (s *Session) Drain(t *turn.Turn, by time.Duration, wills bool) {
 	case awaitConnect, awaitDial:
 		if s.sentNothing() {
 			s.close(t)
-		} else if !s.hasUndelivered() {
+		} else if !s.HasUndelivered() {
 			s.refuse(t, reason.Drain, "")
 		}
 	case open:
@@ -77,7 +83,7 @@ func (f *flow) hasUnfinished() bool { return f.flights.count > 0 || f.queue.qos1
 
 func (s *Session) drainTimedOut(t *turn.Turn) {
 	if s.phase.handshaking() {
-		s.refuse(t, reason.Drain, "")
+		s.refuseAndCount(t, reason.Drain)
 		return
 	}
 	if s.phase.bothPresent() {

@@ -40,6 +40,8 @@ func refusalCodes(r reason.Reason) (code, oldCode byte) {
 		return r.Code(), codeOldBadVersion
 	case reason.BrokerClosed, reason.BrokerProtocolError, reason.Drain, reason.InternalError:
 		return codeUnavailable, codeOldUnavailable
+	case reason.Superseded: // 0x8E is not a code of the CONNACK
+		return codeUnavailable, codeOldUnavailable
 	case reason.BrokerUnreachable, reason.MemoryLimit, reason.MaxConnections, reason.QuotaConnections,
 		reason.ConnectRate, reason.CrowdedOut:
 		return r.Code(), codeOldUnavailable

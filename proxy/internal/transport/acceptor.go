@@ -23,7 +23,13 @@ import (
 // ErrProbe is the error for a peer that closed without saying anything.
 var ErrProbe = errors.New("a port probe")
 
-// Client is a connection whose handshakes are done.
+const (
+	// handshakeMemory is the cost of a goroutine and its buffers, for a client that sends no more than usualHandshake bytes.
+	handshakeMemory = 12 << 10
+	usualHandshake  = 6 << 10
+)
+
+// Client is a connection, and what its handshakes have shown.
 type Client struct {
 	Conn          net.Conn
 	Early         []byte // read from Conn already
@@ -31,6 +37,13 @@ type Client struct {
 	// CertNames are a verified certificate's common name and then its SANs. CertSum is its hash.
 	CertNames []string
 	CertSum   [sha256.Size]byte
+	// Memory is about what the handshakes cost.
+	Memory int
+}
+
+// NewClient returns the client of a socket that has just been accepted.
+func NewClient(raw net.Conn) Client {
+	return Client{Conn: raw, Source: addrPort(raw.RemoteAddr()), Local: addrPort(raw.LocalAddr())}
 }
 
 // Acceptor does one listener's handshakes.
@@ -53,19 +66,34 @@ func NewAcceptor(cfg config.Listener) (*Acceptor, error) {
 	return a, err
 }
 
-// Plain reports whether there is no handshake, so that Open cannot block.
+// Plain reports whether there is no handshake, so that Open is not needed.
 func (a *Acceptor) Plain() bool {
 	return a.tls == nil && a.cfg.WebSocket == nil && a.cfg.ProxyProtocol == nil
 }
 
-// Open does the handshakes, until ctx ends. If that fails it closes raw, and the client still has its Source.
-func (a *Acceptor) Open(ctx context.Context, raw net.Conn) (c Client, err error) {
-	c = Client{Conn: raw, Source: addrPort(raw.RemoteAddr()), Local: addrPort(raw.LocalAddr())}
+// Memory is about what a socket's handshakes cost, once it has sent some bytes.
+func (a *Acceptor) Memory(received int) int {
 	if a.Plain() {
-		return c, nil
+		return 0
+	}
+	return handshakeMemory + 2*max(received-usualHandshake, 0)
+}
+
+// Open does the handshakes, until ctx ends. If that fails it closes the client's socket.
+// grew is told the new cost of a handshake that is larger than usual.
+func (a *Acceptor) Open(ctx context.Context, c *Client, grew func(memory int)) error {
+	raw := c.Conn
+	c.Memory = a.Memory(0)
+	received := 0
+	meter := func(n int) {
+		received += n
+		if memory := a.Memory(received); memory > c.Memory {
+			c.Memory = memory
+			grew(memory)
+		}
 	}
 	stopWatching := context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })
-	err = a.handshake(&c)
+	err := a.handshake(c, meter)
 	interrupted := !stopWatching()
 	// A handshake that ended just as ctx did counts as late too, because its socket has the expired deadline.
 	if interrupted && (err == nil || errors.Is(err, os.ErrDeadlineExceeded)) {
@@ -74,10 +102,10 @@ func (a *Acceptor) Open(ctx context.Context, raw net.Conn) (c Client, err error)
 	if err != nil {
 		_ = raw.Close()
 	}
-	return c, err
+	return err
 }
 
-func (a *Acceptor) handshake(c *Client) error {
+func (a *Acceptor) handshake(c *Client, meter func(n int)) error {
 	in := bufio.NewReaderSize(c.Conn, 512)
 	if err := a.readProxyHeader(c, in); err != nil {
 		return err
@@ -91,7 +119,9 @@ func (a *Acceptor) handshake(c *Client) error {
 		c.Early = early
 		return nil
 	}
-	c.Conn = &replay{c.Conn, early}
+	metered := &replay{Conn: c.Conn, early: early, meter: meter}
+	defer func() { metered.meter = nil }()
+	c.Conn = metered
 	if a.tls != nil {
 		if err := a.handshakeTLS(c, early[0]); err != nil {
 			return err
@@ -156,12 +186,17 @@ func addrPort(a net.Addr) netip.AddrPort {
 type replay struct {
 	net.Conn
 	early []byte
+	meter func(n int) // is told of each read during the handshakes
 }
 
 func (r *replay) Read(b []byte) (int, error) {
 	if len(r.early) == 0 {
 		r.early = nil
-		return r.Conn.Read(b)
+		n, err := r.Conn.Read(b)
+		if r.meter != nil {
+			r.meter(n)
+		}
+		return n, err
 	}
 	n := copy(b, r.early)
 	r.early = r.early[n:]
