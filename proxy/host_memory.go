@@ -1,49 +1,29 @@
 package proxy
 
 import (
-	"sync/atomic"
-
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-// memoryReport is what the memory keeper may read of a connection, from its own goroutine.
+// memoryReport is how much the memory keeper last heard that a connection holds.
 type memoryReport struct {
-	heldBytes atomic.Int64
+	heldBytes int
 }
-
-// Starved implements session.Host.
-func (h *host) Starved(accepted bool) { h.services.memory.Starved(h, accepted) }
-
-// Stuck implements session.Host.
-func (h *host) Stuck() { h.services.memory.Stuck() }
-
-// HeldBytes implements memory.Holder.
-func (h *host) HeldBytes() int64 { return h.memory.heldBytes.Load() }
 
 // Wake implements memory.Holder.
 func (h *host) Wake() { h.link.Wake() }
 
 // Evict implements memory.Holder.
-func (h *host) Evict(detail string, done func()) {
-	posted := h.link.Post(func(t *turn.Turn) {
-		defer done()
-		h.session.Abort(t, reason.MemoryLimit, detail)
-	})
-	if !posted {
-		done()
-	}
+func (h *host) Evict(detail string) {
+	h.link.Post(func(t *turn.Turn) { h.session.Abort(t, reason.MemoryLimit, detail) })
 }
 
 func (h *host) reportMemory() {
-	held := int64(h.session.Memory())
-	if before := h.memory.heldBytes.Load(); held != before {
-		h.memory.heldBytes.Store(held)
+	held := h.session.Memory()
+	if before := h.memory.heldBytes; held != before {
+		h.memory.heldBytes = held
 		h.services.memory.Changed(held < before)
 	}
 }
 
-func (h *host) endMemoryReport() {
-	h.reportMemory()
-	h.services.memory.Forget(h)
-}
+func (h *host) endMemoryReport() { h.reportMemory() }

@@ -4,8 +4,6 @@ import (
 	"maps"
 	"slices"
 	"sync"
-
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 )
 
 // registry is every connection of a server.
@@ -33,13 +31,6 @@ func (r *registry) all() []*connection {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Collect(maps.Keys(r.members))
-}
-
-func (r *registry) holders() (holders []memory.Holder) {
-	for _, c := range r.all() {
-		holders = append(holders, &c.host)
-	}
-	return holders
 }
 
 func (r *registry) len() int {

@@ -59,7 +59,7 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 	s.state = session.NewServerState(epoch, cfg.MemoryLimit)
 	s.gate = admission.NewGate(s.shield, s.spawn)
 	s.unaccepted = unaccepted.NewPool(s.clientBounds)
-	s.memory = memory.NewKeeper(s.state, s.registry.holders)
+	s.memory = memory.NewKeeper(s.state.Memory, epoch)
 	s.localRecords = ledger.NewLocal()
 	next, err := s.prepare(cfg, &setup{})
 	if err != nil {

@@ -191,7 +191,7 @@ func (s *Server) apply(cfg *config.Config) error {
 		return err
 	}
 	s.shield.Configure(cfg)
-	s.state.SetMemoryLimit(cfg.MemoryLimit)
+	s.state.Memory.SetLimit(cfg.MemoryLimit)
 	s.setup.Store(next)
 	old.closePorts(next)
 	if s.running != nil {

@@ -45,3 +45,16 @@ func BenchmarkRoundTripOnALoop(b *testing.B) {
 		roundTrip()
 	}
 }
+
+func TestACloseIsNoticedBehindBytesThatAreNotBeingRead(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, connect func() (*net.TCPConn, *echo)) {
+		client, _ := connect()
+		exchange(t, client, "pause", "paused")
+		exchange(t, client, "unread", "")
+		mqtttest.Check(t, client.CloseWrite())
+		const want = "hung up, unread"
+		if got, err := io.ReadAll(client); string(got) != want {
+			t.Errorf("got %q: %v", got, err)
+		}
+	})
+}

@@ -22,6 +22,7 @@ type echo struct {
 	unsent   atomic.Int64
 
 	panicWhenDone bool
+	paused        bool
 }
 
 func (e *echo) Start(_ *turn.Turn, link Link) { e.link.Store(link) }
@@ -42,6 +43,9 @@ func (e *echo) Receive(t *turn.Turn, from turn.Side, data []byte) {
 	case "panic when done":
 		e.panicWhenDone = true
 		t.End[from] = turn.Close
+	case "pause":
+		e.paused = true
+		t.Out[from] = append(t.Out[from], "paused"...)
 	case "later":
 		e.deadline = t.Now + 20*time.Millisecond
 	case "flood":
@@ -55,6 +59,10 @@ func (e *echo) EOF(t *turn.Turn, from turn.Side, _ error)       { t.End[from] = 
 func (e *echo) WriteFailed(t *turn.Turn, to turn.Side, _ error) { t.End[to] = turn.Abort }
 
 func (e *echo) Tick(t *turn.Turn) {
+	if e.paused && t.HungUp[turn.Client] {
+		e.paused = false
+		t.Out[turn.Client] = append(t.Out[turn.Client], "hung up, "...)
+	}
 	if e.deadline != 0 && e.deadline <= t.Now {
 		e.deadline, t.Out[turn.Client] = 0, append(t.Out[turn.Client], "now"...)
 	}
@@ -62,7 +70,7 @@ func (e *echo) Tick(t *turn.Turn) {
 
 func (e *echo) Settle(t *turn.Turn) turn.Wants {
 	e.unsent.Store(int64(t.Unsent[turn.Client]))
-	return turn.Wants{Read: [2]bool{t.Unsent[turn.Client] == 0}, Deadline: e.deadline}
+	return turn.Wants{Read: [2]bool{t.Unsent[turn.Client] == 0 && !e.paused}, Deadline: e.deadline}
 }
 
 func (e *echo) Panicked(t *turn.Turn, value any, _ []byte) {

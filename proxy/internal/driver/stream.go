@@ -20,6 +20,8 @@ const (
 	catchUpTime = 50 * time.Millisecond
 	// abortTime is how long an aborted stream may still write. A blocking write has no other way to try just once.
 	abortTime = 50 * time.Millisecond
+	// watchTime is how often a socket that is not being read is asked whether its peer has closed.
+	watchTime = 250 * time.Millisecond
 	// pooledOutput is the largest output buffer that is used again.
 	pooledOutput = 128 << 10
 )
@@ -31,12 +33,14 @@ type stream struct {
 	output *[]byte // not yet given to the writer
 	unsent int
 	timer  *time.Timer
+	watch  *time.Timer // runs while the reader is paused
 	endState
 
 	wrote   chan struct{} // closed after the next write, for a reader that waits for it
 	stalled bool          // a reader has already waited for the write that is under way
 	writing bool          // the writer is running
 	eof     bool
+	hungUp  bool // the peer has closed, which was seen while it was not being read
 	shut    bool // it is half-closed or broken, so nothing more is written
 	closed  bool
 }
@@ -63,8 +67,10 @@ func (s *stream) start() error {
 
 func (s *stream) discard() { _ = bare(s.conn).Close() }
 
-// measure leaves HungUp false, as a stream learns of a close only by reading up to it.
-func (s *stream) measure(t *turn.Turn) { t.Unsent[s.side] = s.unsent }
+func (s *stream) measure(t *turn.Turn) {
+	t.Unsent[s.side] = s.unsent
+	t.HungUp[s.side] = s.hungUp
+}
 
 // hasEvents reports whether the stream is still its side's socket, of which the handler is told.
 func (s *stream) hasEvents() bool { return s.pair.sides[s.side] == s }
@@ -76,13 +82,17 @@ func (s *stream) readAll() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for !s.eof {
-		buffer := quiet
-		if busy != nil {
-			buffer = busy[:]
+		if busy != nil && s.paused() { // thousands of paused readers would each keep one
+			p.driver.inputs.Put(busy)
+			busy = nil
 		}
 		room := s.awaitRoom()
 		if s.closed {
 			return
+		}
+		buffer := quiet
+		if busy != nil {
+			buffer = busy[:]
 		}
 		buffer = buffer[:min(len(buffer), room)]
 		p.mu.Unlock()
@@ -103,7 +113,8 @@ func (s *stream) readAll() {
 func (s *stream) awaitRoom() int {
 	p := s.pair
 	for !s.closing() && !s.closed {
-		if !p.wants.Read[s.side] {
+		if s.paused() {
+			s.startWatch()
 			p.resumed.Wait()
 			continue
 		}
@@ -117,6 +128,29 @@ func (s *stream) awaitRoom() int {
 		p.tick() // the handler has no room, and needs an event to say that it wants no reads
 	}
 	return busyRead
+}
+
+// paused reports whether the handler has stopped the reading of this stream. A closing stream is always read.
+func (s *stream) paused() bool { return !s.closing() && !s.pair.wants.Read[s.side] }
+
+// startWatch looks for a close that lies behind bytes which are not being read, whatever the transport above the socket.
+func (s *stream) startWatch() {
+	if s.watch == nil && !s.hungUp {
+		s.watch = time.AfterFunc(watchTime, func() { s.pair.enqueue(s.checkHangUp) })
+	}
+}
+
+func (s *stream) checkHangUp() {
+	s.watch = nil
+	if s.closed || s.closing() {
+		return
+	}
+	s.hungUp = peerHasClosed(bare(s.conn))
+	if s.hungUp {
+		s.pair.tick()
+	} else if s.paused() {
+		s.startWatch()
+	}
 }
 
 func (s *stream) writerIsBehind() bool { return s.unsent >= catchUpSize && !s.stalled }

@@ -27,7 +27,7 @@ func (f *flow) onAck(t *turn.Turn, p *packet) error {
 			fl = nil // it answers that earlier PUBREL, not the message that has the identifier now
 		}
 	}
-	if fl == nil || !fl.answeredBy(ack.Type) {
+	if fl == nil || !fl.answeredBy(ack.Type) || f.isStreaming(ack.ID) {
 		f.passAck(t, f.sender, p, &ack)
 		return nil
 	}

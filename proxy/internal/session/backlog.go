@@ -61,12 +61,13 @@ func (b *backlog) setRushed(n int32) {
 // request describes the flow's next message to the shared limits.
 func (f *flow) request(topic []byte, size int, acked bool) credit.Request {
 	// What has been read and not parsed yet is waiting too. It is taken to be more messages like this one.
-	behind := f.sender.unparsed / max(size, 1)
+	behind := f.sender.behind / max(size, 1)
 	ready := max(f.queue.count(), 1) + behind
 	if acked {
 		ready = min(ready, f.window.Size()-f.window.Used())
 	}
-	waitingBytes := max(f.queue.bytes(), size) + f.sender.unparsed
-	live := !f.backlog.active && behind <= liveMessages && waitingBytes <= maxLiveBytes
+	waitingBytes := max(f.queue.bytes(), size) + f.sender.behind
+	hasBacklog := f.backlog.active || f.sender.paused
+	live := !hasBacklog && behind <= liveMessages && waitingBytes <= maxLiveBytes
 	return credit.Request{Topic: topic, Size: size, Ready: ready, Acked: acked, Live: live}
 }

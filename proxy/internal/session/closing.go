@@ -77,6 +77,20 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 	return nil
 }
 
+// onClose handles the close of an accepted connection's peer, once all that came before it has been parsed.
+func (s *Session) onClose(t *turn.Turn, side turn.Side, detail string) {
+	p := &s.peers[side]
+	switch {
+	case p.unparsed != nil:
+		p.unparsed.closed = true
+		p.hangUp(t.Now)
+	case side == client:
+		s.peerLeft(t, client, reason.ClientClosed, detail)
+	default:
+		s.peerLeft(t, broker, reason.BrokerClosed, detail)
+	}
+}
+
 // peerLeft records that nothing more comes from a peer, and begins to flush what it had sent.
 // Its held messages stay in their queue, and advance goes on forwarding them.
 func (s *Session) peerLeft(t *turn.Turn, side turn.Side, r reason.Reason, detail string) {
@@ -90,7 +104,7 @@ func (s *Session) peerLeft(t *turn.Turn, side turn.Side, r reason.Reason, detail
 		return
 	}
 	p.readClosed = true
-	p.dropPartial(&s.server.buffers)
+	s.dropInput(side)
 	s.flows[side].abandon()              // what was on its way to it is discarded
 	s.flows[side.Other()].onSenderGone() // its QoS 2 messages stop waiting for PUBRELs
 	s.flows[client].endProtection()      // no more deliveries will come
@@ -176,7 +190,7 @@ func (s *Session) close(t *turn.Turn) {
 		p := &s.peers[side]
 		p.readClosed = true
 		p.writeClosed = true
-		p.dropPartial(&s.server.buffers)
+		s.dropInput(side)
 		s.flows[side].abandon()
 		s.budget.lingering += t.Unsent[side]
 		t.End[side] = max(t.End[side], turn.Close)
@@ -186,12 +200,12 @@ func (s *Session) close(t *turn.Turn) {
 // advanceFlush moves on once all that the departed peer sent has been forwarded to the other.
 func (s *Session) advanceFlush(t *turn.Turn) {
 	if s.peers[broker].readClosed {
-		if s.flows[client].queue.count() == 0 {
+		if !s.flows[client].holdsAny() {
 			s.sendDisconnectsAndClose(t)
 		}
 		return
 	}
-	if f := &s.flows[broker]; f.queue.count() > 0 || len(f.writing) > 0 {
+	if f := &s.flows[broker]; f.holdsAny() || len(f.writing) > 0 {
 		return
 	}
 	willFires := s.ending.pendingDisconnect == nil

@@ -65,7 +65,11 @@ func (e *environment) violationAnswer(v codec.Version) policy.Violation {
 
 // fingerprint is keyed, so that no sender can make two messages look alike.
 func (e *environment) fingerprint(topic, payload []byte) uint64 {
-	return bits.RotateLeft64(maphash.Bytes(e.server.seed, topic), 21) + maphash.Bytes(e.server.seed, payload)
+	return e.topicHash(topic) + maphash.Bytes(e.server.seed, payload)
+}
+
+func (e *environment) topicHash(topic []byte) uint64 {
+	return bits.RotateLeft64(maphash.Bytes(e.server.seed, topic), 21)
 }
 
 // wall turns a turn's time into the time of day.

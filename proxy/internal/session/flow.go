@@ -26,6 +26,8 @@ type flow struct {
 	aliases      *outboundAliases // towards a client that takes Topic Aliases
 	protection   *protection      // towards a client that has backpressure
 	queue        queue
+	outgoing     *tail   // of the message that the receiver has had a part of
+	tailMemory   int     // of the held and outgoing tails
 	backlog      backlog // towards the broker
 	flights      flights
 	requests     requests
@@ -90,14 +92,8 @@ func (f *flow) waitsFor(l limit.Limit) bool { return f.heldBy == l || f.qos0Held
 
 func (f *flow) dropsQoS0() bool { return f.limits.QoS0 == policy.QoS0Drop && !f.env.observing() }
 
-// full reports whether the flow holds as much as its buffer allows.
-func (f *flow) full() bool {
-	unsent := f.receiver.unsent
-	if f.dropsQoS0() { // QoS 0 must be read to be dropped, so only the rest can fill the buffer
-		return f.queue.qos12.bytes >= f.limits.Buffer || unsent >= f.limits.Buffer+2*maxTurnOutput
-	}
-	return f.queue.bytes()+unsent >= f.limits.Buffer
-}
+// holdsAny reports whether a message, or a part of one, has yet to be sent.
+func (f *flow) holdsAny() bool { return f.queue.count() > 0 || f.outgoing != nil }
 
 // receiverOwes reports whether the receiver has a message or a request to answer.
 func (f *flow) receiverOwes() bool { return f.flights.oldest() != nil || f.requests.owed > 0 }
@@ -152,17 +148,16 @@ func (f *flow) abandon() {
 	if n := f.queue.count(); n > 0 {
 		f.countDropped(stats.Unflushed, n)
 	}
+	if f.outgoing != nil {
+		f.countDropped(stats.Unflushed, 1)
+	}
 	if f.shared != nil {
 		f.shared.Close()
 	}
 	f.endProtection()
+	f.discardTail(f.sender.arriving)
 	*f = flow{route: f.route, limits: f.limits, tally: f.tally}
 }
-
-// memory is what the flow's messages and tables cost.
-func (f *flow) memory() int { return f.queue.memory() + f.tableMemory() + f.protection.memory() }
-
-func (f *flow) tableMemory() int { return f.flights.memory() + f.requests.memory }
 
 // shrink gives up the tables of a flow that has gone quiet.
 func (f *flow) shrink() {
@@ -177,7 +172,7 @@ func (f *flow) shrink() {
 
 // shrinkAt is when the flow will have been quiet for long enough, or zero.
 func (f *flow) shrinkAt() time.Duration {
-	if f.flights.slots == nil || f.flights.count > 0 || f.queue.count() > 0 {
+	if f.flights.slots == nil || f.flights.count > 0 || f.holdsAny() {
 		return 0
 	}
 	return f.activeAt + crossingTime + time.Second
@@ -186,11 +181,15 @@ func (f *flow) shrinkAt() time.Duration {
 // deadline is the flow's earliest timer, or zero.
 func (f *flow) deadline(now time.Duration) time.Duration {
 	waitsForSocket := len(f.writing) > 0 || f.waitsFor(limit.SlowReader)
+	if f.outgoing != nil {
+		waitsForSocket = len(f.outgoing.chunks) > 0
+	}
 	if waitsForSocket && f.receiver.unsent == 0 {
 		return atOnce(now)
 	}
 	first := turn.Earlier(f.ackDueAt(), f.shrinkAt())
 	first = turn.Earlier(first, f.leaseDueAt)
+	first = turn.Earlier(first, f.streamLeaseDueAt())
 	first = turn.Earlier(first, f.sharedDueAt)
 	first = turn.Earlier(first, f.writeOffAt)
 	first = turn.Earlier(first, f.windowFullAt)

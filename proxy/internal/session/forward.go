@@ -26,7 +26,11 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		size = p.Size(f.receiver.version)
 	}
 	if f.to == broker {
-		m.size = uint32(size)
+		m.size = uint32(m.tail.sizeWith(size))
+	}
+	if m.tail != nil {
+		m.tail.wanted = m.fate.reachesReceiver()
+		m.tail.message = new(*m)
 	}
 	waitsFor := f.heldBy
 	isFirst := f.queue.count() == 0
@@ -40,7 +44,8 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 			f.heldBy = waitsFor
 		}
 	}
-	if m.qos == 0 && f.dropsQoS0() && f.queue.bytes()+t.Unsent[f.to] >= f.limits.Buffer {
+	if m.qos == 0 && f.dropsQoS0() && f.queue.memory()+t.Unsent[f.to] >= f.buffer() {
+		f.discardTail(m.tail)
 		f.drop(m, stats.BufferFull)
 		return
 	}
@@ -53,8 +58,11 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	default:
 		waiting.packet = bytes.Clone(raw)
 	}
+	if m.tail != nil {
+		m.tail.message = &waiting.message
+	}
 	f.queue.push(waiting)
-	f.backlog.onHeld(t.Now, f.sender.unparsed == 0, &f.queue)
+	f.backlog.onHeld(t.Now, f.sender.behind == 0, &f.queue)
 	f.counters().Delayed[waitsFor].Add(1)
 }
 
@@ -76,7 +84,7 @@ func (f *flow) startExpiry(now time.Duration, m *message, p *codec.Publish) {
 func (f *flow) mayOvertake(m *message) bool {
 	switch {
 	case m.qos == 0 && m.fate == deliver:
-		return f.queue.qos0.count == 0 && f.qos0MayOvertake()
+		return f.queue.qos0.count == 0 && f.qos0MayOvertake() && m.tail == nil
 	case m.qos == 0:
 		return true // nobody will see it, and it has no ack
 	}
@@ -99,9 +107,15 @@ func (f *flow) repeatsFlight(m *message) bool {
 
 // acquire returns the limit that a message must wait for, or takes what it needs from all of them.
 func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.Limit {
+	if f.outgoing != nil {
+		return limit.SlowReader
+	}
+	size = m.tail.sizeWith(size)
 	needsCredit := m.sendQoS > 0
 	if m.qos > 0 {
 		switch {
+		case f.flightsOutgrown():
+			return limit.Window
 		case f.flights.find(m.id) == nil:
 		case f.repeatsFlight(m):
 			needsCredit = false // its original holds it
@@ -114,7 +128,7 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 		return limit.None
 	case needsCredit && !f.window.Free():
 		return limit.Window
-	case t.Unsent[f.to] >= socketSlack || len(t.Out[f.to]) >= maxTurnOutput:
+	case !f.socketHasRoom(t):
 		return limit.SlowReader
 	}
 	withinRate := false
@@ -149,6 +163,10 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 	return limit.None
 }
 
+func (f *flow) socketHasRoom(t *turn.Turn) bool {
+	return t.Unsent[f.to] < socketSlack && len(t.Out[f.to]) < maxTurnOutput
+}
+
 // forward sends a message that has acquired what it needs, or answers it if it is not to be sent. One of p and raw may be nil.
 func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	f.activeAt = t.Now
@@ -156,13 +174,20 @@ func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		f.requests.forgetRefusal(m.id)
 	}
 	if !m.fate.reachesReceiver() {
+		f.discardTail(m.tail)
 		f.answerUnsent(t, m)
 		return
 	}
+	start := len(t.Out[f.to])
 	f.write(t, m, p, raw)
+	tailSize := 0
+	if m.tail != nil {
+		f.beginTail(t, m, start)
+		tailSize = m.tail.size
+	}
 	f.tally.sent[m.sendQoS]++
 	if m.lag != 0 && m.qos == 0 {
-		f.protection.Written(m.lag, int(m.size), f.protection.written+int64(len(t.Out[f.to])))
+		f.protection.Written(m.lag, int(m.size), f.protection.written+int64(len(t.Out[f.to])+tailSize))
 	}
 	originalInFlight := m.fate == resend && f.flights.find(m.id) != nil
 	if m.qos == 0 || originalInFlight {
@@ -170,19 +195,31 @@ func (f *flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	}
 	fl := f.flights.add(m)
 	fl.local = m.sendQoS < m.qos
-	if m.sendQoS == 0 {
-		f.writing = append(f.writing, m.id)
-		return
+	if m.sendQoS > 0 {
+		fl.credit = true
+		f.window.Take()
+		if f.shared != nil {
+			f.startLease(fl)
+		}
 	}
-	fl.credit = true
-	f.window.Take()
-	f.flights.startAckTimer(fl, t.Now)
-	if f.shared != nil {
-		f.startLease(t.Now, fl)
+	if m.tail == nil {
+		f.awaitAnswer(t.Now, fl)
 	}
 	if fl.released && !fl.local { // its PUBREL came while it was held
 		release := codec.Ack{Type: codec.PUBREL, ID: m.id}
 		t.Out[f.to] = release.Append(t.Out[f.to], f.receiver.version)
+	}
+}
+
+// awaitAnswer follows the last byte of a QoS 1 or 2 message.
+func (f *flow) awaitAnswer(now time.Duration, fl *flight) {
+	if !fl.credit { // it was lowered to QoS 0
+		f.writing = append(f.writing, fl.id)
+		return
+	}
+	f.flights.startAckTimer(fl, now)
+	if fl.leased && f.leaseDueAt == 0 {
+		f.leaseDueAt = now + leaseTime
 	}
 }
 
@@ -215,14 +252,16 @@ func (f *flow) writeChanged(t *turn.Turn, m *message, p *codec.Publish, raw []by
 		}
 	}
 	if f.aliases != nil {
-		f.aliases.assign(&final, f.receiver.accepts)
+		size := final.Size(codec.V5)
+		tailSize := m.tail.sizeWith(size) - size
+		f.aliases.assign(&final, f.receiver.accepts-tailSize)
 	}
 	t.Out[f.to] = final.Append(t.Out[f.to], codec.V5)
 }
 
-// forwardHeld forwards held messages, in order, until one has to wait. It reports whether any left the queue.
-func (f *flow) forwardHeld(t *turn.Turn) bool {
-	before := f.queue.count()
+// forwardHeld forwards held messages, in order, until one has to wait.
+func (f *flow) forwardHeld(t *turn.Turn) {
+	f.forwardTail(t)
 	f.heldBy = limit.None
 	f.qos0HeldBy = limit.None
 	for f.heldBy == limit.None && f.queue.count() > 0 {
@@ -231,11 +270,14 @@ func (f *flow) forwardHeld(t *turn.Turn) bool {
 	for f.qos0HeldBy == limit.None && f.queue.qos0.count > 0 && f.qos0MayOvertake() {
 		f.qos0HeldBy = f.tryHeld(t, f.queue.qos0.first)
 	}
-	return f.queue.count() < before
 }
 
 // tryHeld takes a held message out of the queue, or returns what it still waits for.
 func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
+	if m.tail != nil && m.tail.cut {
+		f.dequeue(m)
+		return limit.None
+	}
 	if m.expires != 0 && m.expires <= t.Now {
 		m.skip(stats.Expired)
 		m.expires = 0
@@ -254,12 +296,14 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 	switch {
 	case waitsFor == limit.Identifier && f.identifierNeverFree(m.id):
 		f.dequeue(m)
+		f.discardTail(m.tail)
 		f.countDropped(stats.Unflushed, 1)
 		return limit.None
 	case waitsFor == limit.None:
 		f.dequeue(m)
 		f.counters().HoldTime.Add(t.Now-m.arrived, 1)
 		f.forward(t, &m.message, nil, m.packet)
+		f.forwardTail(t)
 	}
 	return waitsFor
 }

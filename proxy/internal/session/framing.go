@@ -15,7 +15,7 @@ const (
 	tlsHandshake = 0x16
 )
 
-// packet is one whole packet, in a buffer that is borrowed for the length of the event.
+// packet is one packet, in a buffer that is borrowed for the length of the event. It is whole, but for a message that streams.
 type packet struct {
 	codec.Header
 	raw []byte
@@ -105,6 +105,20 @@ func guessProtocol(b []byte) string {
 		return "it looks like a PROXY header, which this listener does not take from this peer"
 	}
 	return fmt.Sprintf("the first byte is %#02x, not a CONNECT", b[0])
+}
+
+// partialSize is the whole size of the packet that is being read, or zero while that is not known.
+func (p *peer) partialSize() int {
+	header, _ := codec.ReadHeader(p.partial)
+	return header.Size()
+}
+
+// inputMemory is what has been read from the peer and not handled.
+func (p *peer) inputMemory() int {
+	if p.unparsed == nil {
+		return cap(p.partial)
+	}
+	return cap(p.partial) + p.unparsed.memory
 }
 
 func (p *peer) dropPartial(pool *buffers) {

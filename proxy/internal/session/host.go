@@ -11,10 +11,10 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
-	"github.com/mqtt-sluice/sluice/quota"
 )
 
 // Host is the world around one session. Its methods are called during an event, and must
@@ -28,6 +28,7 @@ type Host interface {
 	// GaveUp says that the client closed with nothing to deliver, so that a wait for a dial is pointless.
 	GaveUp()
 	Versions
+	memory.Holder
 	// ConnectAnswered says that the broker has answered the CONNECT with a refusal or an AUTH.
 	ConnectAnswered()
 	// Accepted says that the broker took the client. False refuses it as over its quota.
@@ -40,10 +41,6 @@ type Host interface {
 	DroppedProperties(in codec.Type)
 	// Notice is called at most once for each notice and receiving side.
 	Notice(n Notice, to turn.Side)
-	// Starved asks for a Tick once ServerState.Spent is false again.
-	Starved(accepted bool)
-	// Stuck says that the session can do nothing until the largest holder of memory is closed.
-	Stuck()
 	// Ending says, once, why the connection ends. detail holds no text of the client's.
 	Ending(r reason.Reason, detail string)
 }
@@ -96,12 +93,11 @@ type Subscriber interface {
 type ServerState struct {
 	// Epoch is the moment from which turns count time.
 	Epoch time.Time
-	// Memory is every held byte.
-	Memory quota.Budget
+	// Memory is memory_limit.
+	Memory *memory.Pool
 
-	unaccepted quota.Budget // the part of Memory held by clients that the broker has not accepted
-	seed       maphash.Seed
-	buffers    buffers
+	seed    maphash.Seed
+	buffers buffers
 
 	// watchPhases, which only tests set, is told of every change of phase.
 	watchPhases func(from, to phase)
@@ -109,18 +105,5 @@ type ServerState struct {
 
 // NewServerState returns the state for one server.
 func NewServerState(epoch time.Time, memoryLimit int64) *ServerState {
-	s := &ServerState{Epoch: epoch, seed: maphash.MakeSeed()}
-	s.SetMemoryLimit(memoryLimit)
-	return s
-}
-
-// SetMemoryLimit sets the bound on held bytes. An eighth is open to clients not yet accepted.
-func (s *ServerState) SetMemoryLimit(bytes int64) {
-	s.Memory.SetLimit(bytes)
-	s.unaccepted.SetLimit(max(bytes/8, maxConnect))
-}
-
-// Spent reports whether there is no memory left for clients that the broker has, or has not yet, accepted.
-func (s *ServerState) Spent(accepted bool) bool {
-	return s.Memory.Spent() || (!accepted && s.unaccepted.Spent())
+	return &ServerState{Epoch: epoch, Memory: memory.NewPool(memoryLimit), seed: maphash.MakeSeed()}
 }

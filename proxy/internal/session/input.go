@@ -22,34 +22,93 @@ func faultf(r reason.Reason, format string, args ...any) error {
 	return &fault{r, fmt.Sprintf(format, args...)}
 }
 
-// input handles each whole packet in a peer's bytes.
+// input handles a peer's bytes, and keeps those for which there is no room yet.
 func (s *Session) input(t *turn.Turn, from turn.Side, data []byte) {
 	p := &s.peers[from]
-	pool := &s.server.buffers
+	gathered := len(p.partial)
+	rest := s.parse(t, from, data)
+	if len(rest) > 0 {
+		s.keepUnparsed(from, rest)
+	}
+	// A packet that only trickles in is no progress, or it could hold its memory for ever.
+	const piece = 16 << 10
+	samePacket := gathered > 0 && len(p.partial) == gathered+len(data)
+	if !samePacket || len(p.partial)/piece > gathered/piece {
+		p.advancedAt = t.Now
+	}
+}
+
+// parse handles each whole packet in a peer's bytes, and returns the bytes that have to wait.
+func (s *Session) parse(t *turn.Turn, from turn.Side, data []byte) (rest []byte) {
+	p := &s.peers[from]
 	for len(data) > 0 && s.takesInput(t, from) {
-		if from == client && s.phase.holdsClientInput() {
+		switch {
+		case from == client && s.phase.holdsClientInput():
 			s.handshake.early = append(s.handshake.early, data...)
 			s.passEarlyAuth(t)
-			return
+			return nil
+		case p.unparsed != nil || s.mustWaitToParse(from, data):
+			return data
+		case p.arriving != nil:
+			data = s.flows[from.Other()].receiveTail(t, data)
+			continue
 		}
 		var (
 			next packet
 			err  error
 		)
-		data, err = p.nextPacket(pool, data, &next)
-		if err == nil && next.raw != nil {
-			// The packet may lie in p.partial, which a close during dispatch must not free under it.
-			assembled := p.partial
-			p.partial = nil
-			p.unparsed = len(data)
-			err = s.dispatch(t, from, &next)
-			p.unparsed = 0
-			pool.put(assembled)
-		}
-		if err != nil {
+		data, err = p.nextPacket(&s.server.buffers, data, &next)
+		switch {
+		case err != nil:
 			s.closeOnError(t, from, err)
+		case next.raw != nil:
+			p.behind = len(data)
+			s.handle(t, from, &next)
+			p.behind = 0
 		}
 	}
+	return nil
+}
+
+// handle acts on one packet.
+func (s *Session) handle(t *turn.Turn, from turn.Side, next *packet) {
+	// The packet may lie in the peer's partial, which a close during dispatch must not free under it.
+	assembled := s.peers[from].partial
+	s.peers[from].partial = nil
+	s.budget.claim.packetEnded(from)
+	err := s.dispatch(t, from, next)
+	s.server.buffers.put(assembled)
+	if err != nil {
+		s.closeOnError(t, from, err)
+	}
+}
+
+// resumeInput goes on with what has been read from a peer and had to wait, and reports whether there was any.
+func (s *Session) resumeInput(t *turn.Turn, from turn.Side) bool {
+	switch {
+	case s.canParse(from):
+		s.parseWaiting(t, from)
+	case s.shouldStream(from):
+		s.beginStream(t, from)
+	case s.exceedsMemoryLimit(from):
+		s.closeOnError(t, from, faultf(reason.MemoryLimit, "a packet of %d bytes, which does not fit in memory_limit", s.peers[from].partialSize()))
+	default:
+		return false
+	}
+	return true
+}
+
+// exceedsMemoryLimit reports whether a packet that cannot stream could never be gathered.
+func (s *Session) exceedsMemoryLimit(from turn.Side) bool {
+	return s.outgrewAssembly(from) && int64(s.peers[from].partialSize()) > s.server.Memory.Limit()
+}
+
+// dropInput forgets what has been read from a peer and not handled.
+func (s *Session) dropInput(from turn.Side) {
+	s.peers[from].dropPartial(&s.server.buffers)
+	s.peers[from].unparsed = nil
+	s.budget.claim.packetEnded(from)
+	s.flows[from.Other()].cutTail()
 }
 
 // takesInput reports whether a peer's bytes still mean anything. If not, they are discarded.

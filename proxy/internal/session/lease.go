@@ -10,12 +10,9 @@ const (
 )
 
 // startLease notes that a message has taken shared credit.
-func (f *flow) startLease(now time.Duration, fl *flight) {
+func (f *flow) startLease(fl *flight) {
 	fl.leased = true
 	f.leases++
-	if f.leaseDueAt == 0 {
-		f.leaseDueAt = now + leaseTime
-	}
 }
 
 // endLease gives a message's shared credit back, if it still has it.
@@ -40,4 +37,5 @@ func (f *flow) expireLeases(now time.Duration) {
 		}
 		f.endLease(fl)
 	}
+	f.leaseDueAt = 0
 }

@@ -1,49 +1,24 @@
 package session
 
-import (
-	"math"
-	"time"
-
-	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
-)
-
-const (
-	// allowance is what a peer may have waiting when memory is spent, so that a client whose
-	// traffic simply passes through is served whatever the others do.
-	allowance = 4 << 10
-	// tableAllowance is the same for a connection's tables.
-	tableAllowance = 64 << 10
-	// stuckTime is how long a connection may need memory, and get nowhere, before somebody is closed for it.
-	stuckTime = time.Second
-)
+import "github.com/mqtt-sluice/sluice/proxy/internal/memory"
 
 // budget is a session's account with the memory limit.
 type budget struct {
 	charged    int
 	unaccepted int // the part of charged that counts as that of an unaccepted client
 	lingering  int // output that was unsent at the close
-	stuckAt    time.Duration
+	// tablesBefore is what the client's tables cost when memory was last not spent.
+	tablesBefore int
+	claim        *claim
 }
 
-func (b *budget) progressed() { b.stuckAt = 0 }
-
-// setStuck starts or stops the timer after which the host is told that the session is stuck.
-func (b *budget) setStuck(now time.Duration, stuck bool) {
-	if !stuck {
-		b.stuckAt = 0
-	} else if b.stuckAt == 0 {
-		b.stuckAt = now + stuckTime
-	}
-}
-
-func (b *budget) charge(server *ServerState, total, unaccepted int) {
+func (b *budget) charge(pool *memory.Pool, total, unaccepted int) {
 	if total != b.charged {
-		server.Memory.Add(int64(total - b.charged))
+		pool.Add(int64(total - b.charged))
 		b.charged = total
 	}
 	if unaccepted != b.unaccepted {
-		server.unaccepted.Add(int64(unaccepted - b.unaccepted))
+		pool.Unaccepted.Add(int64(unaccepted - b.unaccepted))
 		b.unaccepted = unaccepted
 	}
 }
@@ -55,47 +30,51 @@ func (s *Session) topicMemory() int {
 
 // chargeMemory brings the server's account of held bytes up to date.
 func (s *Session) chargeMemory() {
-	total := s.topicMemory() + s.budget.lingering
-	for side := range s.peers {
-		total += cap(s.peers[side].partial) + s.peers[side].unsent + s.flows[side].memory()
-	}
+	total := s.topicMemory() + s.budget.lingering + s.flows[client].memory() + s.flows[broker].memory()
 	unaccepted := 0
 	if s.phase.handshaking() {
 		total += s.handshake.memory()
 		unaccepted = total
 	}
-	s.budget.charge(s.server, total, unaccepted)
+	s.budget.charge(s.server.Memory, total, unaccepted)
 }
 
 // Memory is the number of bytes that the session holds.
 func (s *Session) Memory() int { return s.budget.charged }
 
-// Room is how many bytes may be read from a peer now. Memory may have run out since Settle.
-func (s *Session) Room(side turn.Side) int {
-	f := &s.flows[side.Other()]
-	switch {
-	case s.phase.handshaking():
-		return s.roomInHandshake(side)
-	case !s.server.Spent(true):
-		return math.MaxInt
-	case s.topicMemory()+f.tableMemory() > tableAllowance:
-		return 0
-	}
-	waiting := len(f.sender.partial) + f.queue.memory() + f.receiver.unsent
-	return max(allowance-waiting, 0)
+// memory is all that a flow costs, from its sender's socket to its receiver's.
+func (f *flow) memory() int {
+	tables := f.flights.memory() + f.requests.memory + f.protection.memory()
+	return f.sender.inputMemory() + f.buffered() + tables
 }
 
-func (s *Session) roomInHandshake(side turn.Side) int {
-	partial := s.peers[side].partial
-	header, _ := codec.ReadHeader(partial)
-	waiting := len(partial)
-	most := max(allowance, header.Size())
-	if side == client && s.phase.holdsClientInput() {
-		waiting = len(s.handshake.early)
-		most = s.policy.ToBroker.Buffer
+// buffered is the cost of what waits for the receiver. It is what the buffer setting bounds.
+func (f *flow) buffered() int { return f.queue.memory() + f.tailMemory + f.receiver.outputMemory() }
+
+// buffer is the most that the flow may hold, which is less than its setting when memory is short.
+func (f *flow) buffer() int { return min(f.limits.Buffer, f.env.server.Memory.Share()) }
+
+// tableAllowance is how large a table may grow when all memory is spent.
+const tableAllowance = 32 << 10
+
+// flightsOutgrown reports whether one more flight would need memory that there is not.
+func (f *flow) flightsOutgrown() bool {
+	return f.flights.free == 0 && f.flights.memory() > tableAllowance && f.env.server.Memory.Spent()
+}
+
+// clientTables is the memory that a client can make its session keep for good: filters, aliases and unanswered requests.
+func (s *Session) clientTables() int { return s.topicMemory() + s.flows[broker].requests.memory }
+
+// noteTables ends an event for tablesOutgrown.
+func (s *Session) noteTables() {
+	tables := s.clientTables()
+	if tables < s.budget.tablesBefore || (tables > s.budget.tablesBefore && !s.server.Memory.Spent()) {
+		s.budget.tablesBefore = tables
 	}
-	if side == client && s.server.Spent(false) {
-		most = min(most, allowance)
-	}
-	return max(most-waiting, 0)
+}
+
+// tablesOutgrown reports whether the client must not be read, as its tables keep growing though memory is spent.
+// One whose tables were large already is served.
+func (s *Session) tablesOutgrown() bool {
+	return s.clientTables() > s.budget.tablesBefore+tableAllowance
 }

@@ -40,14 +40,15 @@ type model struct {
 	limit   int // its Receive Maximum
 	topQoS  int
 
-	wire    []byte // sent, and not yet read by sluice
-	read    int    // how much sluice has read
-	sent    []*note
-	unacked []*note
-	owes    bool // it has ever been in a position to owe sluice's other peer an answer
-	left    bool
-	saidBye bool
-	eof     bool
+	wire      []byte // sent, and not yet read by sluice
+	read      int    // how much sluice has read
+	sent      []*note
+	unacked   []*note
+	owes      bool // it has ever been in a position to owe sluice's other peer an answer
+	left      bool
+	saidBye   bool
+	eof       bool
+	wasUnread bool // sluice has stopped reading it for a time, and may have answered a ping in advance
 
 	inbox    []*note  // got, and not finished
 	strays   []uint16 // PUBRELs for nothing that it knows
@@ -170,8 +171,8 @@ func (m *model) take(raw []byte) {
 	case codec.PINGREQ:
 		m.reply(encode(m.version, "PINGRESP", words{}))
 	case codec.PINGRESP:
-		m.pings--
-		l.must(m.pings >= 0, "a PINGRESP that nobody asked for")
+		l.must(m.pings > 0 || m.wasUnread, "a PINGRESP that nobody asked for")
+		m.pings = max(m.pings-1, 0)
 	case codec.DISCONNECT:
 		m.gotBye = true
 		l.must(m.side == client || m.other().saidBye, "a DISCONNECT that the client never sent")

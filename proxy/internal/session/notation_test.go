@@ -72,7 +72,7 @@ func (w words) properties(prefix string) (ps codec.Properties) {
 }
 
 func encode(v codec.Version, kind string, w words) []byte {
-	if kind == "BYTES" {
+	if kind == "BYTES" || kind == "MORE" {
 		raw, err := hex.DecodeString(w["hex"])
 		if err != nil {
 			panic(err)

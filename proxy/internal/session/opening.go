@@ -199,7 +199,7 @@ func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
 	s.input(t, broker, h.brokerEarly)
 	s.replayEarly(t, h.early)
 	if h.clientClosed {
-		s.peerLeft(t, client, reason.ClientClosed, "")
+		s.onClose(t, client, "")
 	}
 }
 
@@ -208,7 +208,7 @@ func (s *Session) replayEarly(t *turn.Turn, early []byte) {
 	s.replaying = true
 	s.input(t, client, early)
 	s.replaying = false
-	if p := &s.peers[client]; p.paused || p.partial != nil { // there is more of it in the socket
+	if p := &s.peers[client]; p.paused || p.inputMemory() > 0 { // there is more of it in the socket
 		s.backlogUntil = t.Now + backlogTime
 	}
 }

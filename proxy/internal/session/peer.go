@@ -11,12 +11,16 @@ import (
 // peer is what the session knows of one side.
 type peer struct {
 	partial     []byte // the start of a packet that is not whole yet
-	unparsed    int    // during an event: bytes that were read and lie behind the present packet
+	unparsed    *unparsed
+	arriving    *tail // what its next bytes belong to
+	midPacket   *midPacket
+	behind      int           // during an event: bytes that were read and lie behind the present packet
+	advancedAt  time.Duration // when it last finished a packet, or a good piece of one
 	lastRead    time.Duration
 	lastWritten time.Duration
 	pausedAt    time.Duration // when reading last stopped
 	resumedAt   time.Duration // when it last began again
-	unreadSince time.Duration // when a run of pauses began, or the peer was last sent a ping or an answer for it
+	unreadSince time.Duration // when a run of pauses began, it was last written to because of that, or it hung up
 	unsent      int           // bytes that its socket has not taken
 	ownAnswers  int           // how many of those are sluice's own answers to it
 	maySend     int           // the largest packet that it may send
@@ -81,10 +85,18 @@ func without(properties codec.Properties, ids ...codec.PropertyID) codec.Propert
 	return codec.Properties(nil).WithAll(properties, ids...)
 }
 
+func (p *peer) hangUp(now time.Duration) {
+	if !p.hungUp {
+		p.hungUp = true
+		p.unreadSince = now
+	}
+}
+
 func (p *peer) pause(now time.Duration) {
 	// A backlog is read in short spells, and a ping behind it stays unread through all of them.
 	const spell = time.Second
-	if p.unreadSince == 0 || now-p.resumedAt >= spell {
+	newRun := p.unreadSince == 0 || now-p.resumedAt >= spell
+	if newRun && !p.hungUp {
 		p.unreadSince = now
 	}
 	p.paused = true

@@ -3,7 +3,6 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -98,15 +97,14 @@ func (s *Session) asItCame(p *packet, correct string) []byte {
 func (s *Session) unreadPingAt(side turn.Side) time.Duration {
 	p := &s.peers[side]
 	gone := p.hungUp || p.writeClosed
-	if !p.paused || gone || p.unsent > 0 {
+	if !p.paused || gone || p.outputMemory() > 0 {
 		return 0
 	}
 	if side == broker {
 		return p.unreadSince + unreadPingTime
 	}
 	halfPeriod := seconds(p.keepAlive) / 2
-	heldBy := s.flows[broker].heldBy
-	brokerDoesNotRead := heldBy == limit.SlowReader || heldBy == limit.None
+	brokerDoesNotRead := s.flows[broker].awaitsSocket() && s.peers[broker].unsent > 0
 	switch {
 	case p.keepAlive == 0 && brokerDoesNotRead:
 		return 0

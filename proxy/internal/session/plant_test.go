@@ -124,7 +124,9 @@ func (d *device) take(raw []byte) {
 		d.unacked--
 		d.acked++
 	case codec.PINGRESP:
-		d.plant.fatalf("%s got the answer to a ping of sluice's own", d.name)
+		if !d.rig.status().Flows[broker].Paused {
+			d.plant.fatalf("%s is being read, and got the answer to a ping of sluice's own", d.name)
+		}
 	}
 }
 

@@ -69,8 +69,8 @@ func (s *Session) settleProtection(now time.Duration) {
 	if p == nil {
 		return
 	}
-	inSluice := f.queue.count() > 0 || f.receiver.unsent > 0
-	onItsWay := f.sender.partial != nil || f.sender.paused
+	inSluice := f.holdsAny() || f.receiver.unsent > 0
+	onItsWay := f.sender.partial != nil || f.sender.arriving != nil || f.sender.paused
 	p.deadline = p.Settle(now, backpressure.Progress{
 		Written:       p.written - int64(f.receiver.unsent),
 		PingsAnswered: s.pings.answered,

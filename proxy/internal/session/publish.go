@@ -18,15 +18,22 @@ type arrival struct {
 	changed bool // the packet as it came will not do
 }
 
+// sizeFor is the size of the packet that a receiver would get.
+func (a *arrival) sizeFor(to *peer) int { return a.tail.sizeWith(a.publish.Size(to.version)) }
+
 func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	a := arrival{changed: f.sender.isV5() != f.receiver.isV5()}
 	pub := &a.publish
 	if err := s.readPublish(f.sender, p, &a); err != nil {
 		return err
 	}
+	if missing := p.Size() - len(p.raw); missing > 0 {
+		a.tail = f.expectTail(missing, pub)
+	}
 	// What a drain no longer takes is never acknowledged, so its sender still has it.
 	// A protected subscriber goes on receiving, so that what its publishers are flushing has somewhere to go.
-	refusedByDrain := pub.QoS > 0 && s.phase.inDrain() && !s.replaying
+	readEarlier := s.replaying || s.readBeforeDrain
+	refusedByDrain := pub.QoS > 0 && s.phase.inDrain() && !readEarlier
 	if refusedByDrain && f.protection.delaysDrain() {
 		refusedByDrain = false
 	}
@@ -36,7 +43,7 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	}
 	a.identity = identity{id: pub.ID, qos: pub.QoS, dup: pub.Dup}
 	a.sendQoS = pub.QoS
-	if a.qos > 0 {
+	if a.qos > 0 && a.tail == nil {
 		a.hash = s.fingerprint(pub.Topic, pub.Payload)
 	}
 	if f.to == client {
@@ -59,11 +66,11 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 		}
 	}
 	if f.protection != nil && a.fate != resend {
-		a.size = uint32(len(p.raw))
-		a.lag = f.protection.Arrived(pub.Topic, len(p.raw))
+		a.size = uint32(p.Size())
+		a.lag = f.protection.Arrived(pub.Topic, p.Size())
 	}
 	raw := p.raw
-	if a.changed {
+	if a.changed || a.tail != nil {
 		raw = nil
 	}
 	f.offer(t, &a.message, pub, raw)
@@ -107,7 +114,7 @@ func (s *Session) fitToBroker(now time.Duration, a *arrival) error {
 	if !a.changed {
 		return nil
 	}
-	if size := pub.Size(s.peers[broker].version); size > s.peers[broker].accepts {
+	if size := a.sizeFor(&s.peers[broker]); size > s.peers[broker].accepts {
 		if !s.peers[client].isV5() {
 			return faultf(reason.PacketTooLarge, "PUBLISH of %d bytes with its envelope", size)
 		}
@@ -153,6 +160,9 @@ func (s *Session) checkOverrun(now time.Duration) error {
 
 // maybeSentBeforeConnack reports whether the client may have sent the present packet before it was told its limits.
 func (s *Session) maybeSentBeforeConnack(now time.Duration) bool {
+	if c := &s.peers[client]; c.paused {
+		now = c.pausedAt // that time stands still while the client is not read
+	}
 	return s.replaying || now < s.backlogUntil
 }
 
@@ -161,7 +171,7 @@ func (s *Session) fitToClient(now time.Duration, a *arrival) {
 		s.translator().restoreProperties(now, a)
 	}
 	to := &s.peers[client]
-	if a.fate == deliver && a.publish.Size(to.version) > to.accepts {
+	if a.fate == deliver && a.sizeFor(to) > to.accepts {
 		a.skip(stats.TooLarge) // [MQTT-3.1.2-25]
 	}
 }

@@ -25,6 +25,7 @@ func (f fate) reachesReceiver() bool { return f == deliver || f == resend }
 type message struct {
 	identity
 	expires time.Duration // zero is never
+	tail    *tail         // nil unless it streams
 	size    uint32        // of its packet between sluice and the broker, whichever way it goes
 	sendQoS byte
 	fate    fate
@@ -61,14 +62,15 @@ func (m *held) topic() []byte {
 	return body[2:][:binary.BigEndian.Uint16(body)]
 }
 
-// heldOverhead is about what a held message costs besides its packet.
-const heldOverhead = 112
+// memory is what a held message costs: its packet, itself, and its entry in the table by identifier.
+func (m *held) memory() int { return cap(m.packet) + 128 }
 
 // line is a list of held messages.
 type line struct {
 	first, last *held
 	count       int
 	bytes       int
+	memory      int
 }
 
 // queue holds messages in arrival order. QoS 0 stands in a line of its own, so that it can overtake.
@@ -97,6 +99,7 @@ func (q *queue) push(m *held) {
 	l.last = m
 	l.count++
 	l.bytes += len(m.packet)
+	l.memory += m.memory()
 	if m.qos > 0 && m.fate != resend {
 		if q.newest == nil {
 			q.newest = map[uint16]*held{}
@@ -111,11 +114,17 @@ func (q *queue) pop(m *held) {
 	l.first = m.next
 	l.count--
 	l.bytes -= len(m.packet)
+	l.memory -= m.memory()
 	if l.first == nil {
 		l.last = nil
 	}
 	if m.qos > 0 && q.newest[m.id] == m {
 		delete(q.newest, m.id)
+	}
+	// A map never shrinks, so one that may have grown is given up with its last entry.
+	const smallMap = 1024
+	if q.count() == 0 && q.arrivals > smallMap {
+		*q = queue{}
 	}
 }
 
@@ -152,4 +161,4 @@ func (q *queue) find(id uint16) *held {
 
 func (q *queue) count() int  { return q.qos0.count + q.qos12.count }
 func (q *queue) bytes() int  { return q.qos0.bytes + q.qos12.bytes }
-func (q *queue) memory() int { return q.bytes() + q.count()*heldOverhead }
+func (q *queue) memory() int { return q.qos0.memory + q.qos12.memory }

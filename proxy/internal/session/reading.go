@@ -3,6 +3,7 @@ package session
 import (
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -12,33 +13,26 @@ func (s *Session) noteUnsent(t *turn.Turn) {
 		p := &s.peers[side]
 		if t.Unsent[side] < p.unsent {
 			s.flows[side].activeAt = t.Now
-			s.budget.progressed()
 		}
 		p.unsent = t.Unsent[side]
-		p.ownAnswers = min(p.ownAnswers, p.unsent)
+		p.ownAnswers = min(p.ownAnswers, p.outputMemory())
 	}
 }
 
 // decideReading says which peers to read.
 func (s *Session) decideReading(t *turn.Turn) (read [2]bool) {
-	var starved, stuck bool
 	for _, side := range sides {
+		p := &s.peers[side]
 		if t.HungUp[side] {
-			s.peers[side].hungUp = true
+			p.hangUp(t.Now)
 		}
 		expected := s.expectsInput(side)
-		wanted := expected && s.wantsInput(side)
-		read[side] = wanted && s.Room(side) > 0
-		if wanted && !read[side] {
-			starved = true
-			stuck = stuck || s.onlyReadingHelps(side)
-		}
+		read[side] = expected && s.wantsInput(side)
 		s.setPaused(t.Now, side, expected && !read[side])
+		if p.paused && s.phase.established() && s.atCeiling(side) {
+			s.flows[side.Other()].notify(ReadOnEnded)
+		}
 	}
-	if starved {
-		s.host.Starved(!s.phase.handshaking())
-	}
-	s.budget.setStuck(t.Now, stuck)
 	return read
 }
 
@@ -68,34 +62,73 @@ func (s *Session) expectsInput(side turn.Side) bool {
 	return s.phase == awaitConnack || s.phase == awaitRedial
 }
 
-// wantsInput reports whether to read a peer, memory allowing.
+// wantsInput reports whether to read a peer.
 func (s *Session) wantsInput(side turn.Side) bool {
 	p := &s.peers[side]
 	switch {
-	case side == client && s.phase.holdsClientInput():
-		return len(s.handshake.early) < s.policy.ToBroker.Buffer
 	case s.phase.handshaking():
-		return true
-	case p.hungUp:
-		return true // what is left is no more than a socket holds, and its close matters
-	case p.ownAnswers >= socketSlack:
+		return s.Room(side) > 0
+	case p.unparsed != nil:
+		return false
+	case p.ownAnswers >= socketSlack && !p.hungUp:
 		return false // it asks, and does not read the answers
+	case side == client && s.tablesOutgrown():
+		return false
+	case s.flows[side.Other()].requests.memory > readOnSize:
+		return false // it asks, and gets no answers
 	}
-	return !s.flows[side.Other()].full() || s.owesAnswer(side)
+	return !s.full(side) && !s.outgrewAssembly(side)
 }
 
-// owesAnswer reports whether the other peer waits for a packet that may lie behind this one's flood.
-// To stop reading would then be a deadlock.
-func (s *Session) owesAnswer(side turn.Side) bool {
-	return s.flows[side].receiverOwes() || s.flows[side.Other()].senderOwes()
-}
+// full reports whether as much of a sender's waits as may.
+func (s *Session) full(side turn.Side) bool { return s.exceeds(side, 0) }
 
-// onlyReadingHelps reports whether a session that has no memory to read a peer has no other way to free some.
-func (s *Session) onlyReadingHelps(side turn.Side) bool {
-	if s.phase.handshaking() {
+// exceeds reports whether at least slack bytes more of a sender's wait than may.
+func (s *Session) exceeds(side turn.Side, slack int) bool {
+	f := &s.flows[side.Other()]
+	waiting := f.buffered()
+	if waiting <= slack {
 		return false
 	}
-	nothingToForward := s.flows[side.Other()].queue.count() == 0
-	brokerHungUp := side == broker && s.peers[broker].hungUp
-	return nothingToForward || brokerHungUp || s.owesAnswer(side)
+	if f.dropsQoS0() { // QoS 0 must be read to be dropped, so only the rest and a message beyond the socket's slack count
+		waiting = f.queue.qos12.memory + f.tailMemory + max(f.receiver.outputMemory()-socketSlack-2*f.buffer(), 0)
+	}
+	waiting -= slack
+	most := f.buffer()
+	if f.outgoing != nil { // more would only wait here instead of in the sender's socket
+		most = min(most, socketSlack)
+	}
+	if waiting < most || !s.readsOn(side) {
+		return waiting >= most
+	}
+	extra := max(s.server.Memory.Spare(), s.budget.claim.loan(side))
+	return waiting >= min(extra, f.readOnCeiling())
+}
+
+// Room is how many bytes may be read from a peer now. Memory may have become short since Settle.
+func (s *Session) Room(side turn.Side) int {
+	pool := s.server.Memory
+	switch {
+	case side == client && s.phase.holdsClientInput():
+		most := min(s.policy.ToBroker.Buffer, pool.UnacceptedShare())
+		if s.handshake.authenticating() { // the CONNACK waits for its AUTH
+			most = max(most, maxConnect)
+		}
+		return max(most-len(s.handshake.early), 0)
+	case s.phase.handshaking(): // a CONNECT is always read, and the host bounds what they all cost
+		p := &s.peers[side]
+		return max(p.partialSize()-len(p.partial), memory.Allowance)
+	case s.budget.claim.loan(side) > 0:
+		return max(pool.ReadSize(), min(socketSlack, s.budget.claim.loan(side)))
+	}
+	return pool.ReadSize()
+}
+
+// hangUpDueAt is when a broker that has closed is taken to be gone though not all of it has been read, or zero.
+func (s *Session) hangUpDueAt() time.Duration {
+	b := &s.peers[broker]
+	if !b.hungUp || !b.paused {
+		return 0
+	}
+	return b.unreadSince + clientFlushTime
 }

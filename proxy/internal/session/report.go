@@ -9,7 +9,7 @@ import (
 
 func (s *Session) gauges(f *flow) gauges {
 	g := gauges{
-		heldBytes: f.queue.bytes(),
+		heldBytes: f.queue.bytes() + f.tailMemory,
 		inFlight:  int32(f.window.Used()),
 		held:      int32(f.queue.count()),
 		heldBy:    f.heldBy,

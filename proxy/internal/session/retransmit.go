@@ -1,6 +1,7 @@
 package session
 
 import (
+	"slices"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
@@ -43,6 +44,15 @@ func (r *recent) has(m *identity, now time.Duration) bool {
 		}
 	}
 	return false
+}
+
+// mayRepeat reports whether a message could be a resend, going by its identifier alone.
+func (f *flow) mayRepeat(pub *codec.Publish) bool {
+	if pub.QoS == 0 || (pub.QoS == 1 && !pub.Dup) {
+		return false
+	}
+	wasRecent := pub.QoS == 1 && f.recent != nil && slices.Contains(f.recent.ids[:], pub.ID)
+	return wasRecent || f.flights.find(pub.ID) != nil || f.queue.find(pub.ID) != nil
 }
 
 // repeatedBy reports whether m is a resend of an unfinished message that has the same identifier.

@@ -71,8 +71,10 @@ type rig struct {
 	turn      turn.Turn
 	wants     turn.Wants
 	woken     bool
+	evicted   bool // the pool has asked for it
 	dialled   bool // a dial is asked for and not yet answered
 	stalled   [2]bool
+	begun     [2][]byte // the start of a message that is being written
 	ended     [2]turn.End
 	reason    reason.Reason
 
@@ -98,14 +100,10 @@ func (r *rig) begin() *turn.Turn {
 func (r *rig) end() {
 	t := &r.turn
 	for _, side := range sides {
-		for out := t.Out[side]; len(out) > 0; {
-			h, err := codec.ReadHeader(out)
-			if err != nil || h.Size() > len(out) || r.ended[side] != turn.Stay {
-				panic(fmt.Sprintf("output to the %v is not whole packets on an open socket: %x", side, out))
-			}
-			r.output(side, out[:h.Size()])
-			out = out[h.Size():]
+		if len(t.Out[side]) > 0 && r.ended[side] != turn.Stay {
+			panic(fmt.Sprintf("output to the %v after its end: %x", side, t.Out[side]))
 		}
+		r.write(side, t.Out[side])
 		if r.stalled[side] {
 			t.Unsent[side] += len(t.Out[side])
 		}
@@ -118,6 +116,31 @@ func (r *rig) end() {
 		}
 	}
 	r.wants = r.session.Settle(t)
+}
+
+// write passes on the whole packets in a side's output. Only a message may be written in parts.
+func (r *rig) write(to turn.Side, out []byte) {
+	if r.begun[to] != nil {
+		r.begun[to] = append(r.begun[to], out...)
+		if h, _ := codec.ReadHeader(r.begun[to]); len(r.begun[to]) < h.Size() {
+			return
+		}
+		out = r.begun[to]
+		r.begun[to] = nil
+	}
+	for len(out) > 0 {
+		h, err := codec.ReadHeader(out)
+		switch {
+		case err == nil && h.Size() <= len(out):
+			r.output(to, out[:h.Size()])
+			out = out[h.Size():]
+		case err == nil && h.Type == codec.PUBLISH:
+			r.begun[to] = append(make([]byte, 0, h.Size()), out...)
+			return
+		default:
+			panic(fmt.Sprintf("output to the %v is not whole packets: %x", to, out))
+		}
+	}
 }
 
 func (r *rig) event(f func(t *turn.Turn)) {
@@ -210,9 +233,9 @@ func (r *rig) Remember(record ledger.Record) {
 
 func (r *rig) GaveUp()                            { r.called("gave-up") }
 func (r *rig) DroppedProperties(in codec.Type)    { r.called("dropped " + in.String()) }
-func (r *rig) Starved(bool)                       {}
+func (r *rig) Wake()                              { r.woken = true }
 func (r *rig) ConnectAnswered()                   {}
-func (r *rig) Stuck()                             { r.called("stuck") }
+func (r *rig) Evict(string)                       { r.evicted = true }
 func (r *rig) Ending(why reason.Reason, _ string) { r.reason = why }
 
 // leftovers names the gauges and charges that are not zero.

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
@@ -37,9 +36,10 @@ type Session struct {
 	receiveMaximum uint16
 	maximumQoS     byte
 
-	phase     phase
-	replaying bool // handling what the client sent before its CONNACK
-	connected bool // as the gauge has it
+	phase           phase
+	replaying       bool // handling what the client sent before its CONNACK
+	readBeforeDrain bool // handling what had been read when a drain began
+	connected       bool // as the gauge has it
 }
 
 // New returns a session that expects a CONNECT before deadline. Should the client then close, the broker
@@ -66,7 +66,6 @@ func (s *Session) Receive(t *turn.Turn, from turn.Side, data []byte) {
 	if from == broker {
 		s.brokerHeardAt = t.Now
 	}
-	s.budget.progressed()
 	s.input(t, from, data)
 	s.advance(t)
 }
@@ -77,13 +76,10 @@ func (s *Session) EOF(t *turn.Turn, from turn.Side, err error) {
 	if err != nil {
 		detail = err.Error()
 	}
-	switch {
-	case s.phase.handshaking():
+	if s.phase.handshaking() {
 		s.closedInHandshake(t, from, detail)
-	case from == client:
-		s.peerLeft(t, client, reason.ClientClosed, detail)
-	default:
-		s.peerLeft(t, broker, reason.BrokerClosed, detail)
+	} else {
+		s.onClose(t, from, detail)
 	}
 	s.advance(t)
 }
@@ -91,7 +87,7 @@ func (s *Session) EOF(t *turn.Turn, from turn.Side, err error) {
 // WriteFailed implements turn.Handler. What the peer had already sent is still read, up to its EOF.
 func (s *Session) WriteFailed(t *turn.Turn, to turn.Side, _ error) {
 	s.peers[to].writeClosed = true
-	s.peers[to].hungUp = true
+	s.peers[to].hangUp(t.Now)
 	s.flows[to].abandon()
 	s.advance(t)
 }
@@ -106,7 +102,12 @@ func (s *Session) Tick(t *turn.Turn) {
 func (s *Session) Settle(t *turn.Turn) turn.Wants {
 	s.noteUnsent(t)
 	s.chargeMemory()
-	read := s.decideReading(t)
+	s.noteTables()
+	var read [2]bool
+	for loanChanged := true; loanChanged; {
+		read = s.decideReading(t)
+		loanChanged = s.settleClaim(t.Now)
+	}
 	for side := range s.flows {
 		s.flows[side].watchWindow(t.Now)
 	}
@@ -144,12 +145,9 @@ func (s *Session) applyLimits(now time.Duration) {
 // advance ends every event: it forwards what may go, and moves a close along.
 func (s *Session) advance(t *turn.Turn) {
 	if s.phase.established() {
-		for _, to := range [2]turn.Side{broker, client} {
-			progressed := s.flows[to].forwardHeld(t)
-			if progressed {
-				s.budget.progressed()
-			}
-		}
+		s.forwardAll(t)
+	}
+	if s.phase.established() {
 		if s.legacy != nil && s.legacy.changed {
 			s.writeRecord(t.Now)
 		}
@@ -162,13 +160,22 @@ func (s *Session) advance(t *turn.Turn) {
 		s.advanceFlush(t)
 	}
 	for side := range s.peers {
+		s.peers[side].settleOutput(t)
 		if n := len(t.Out[side]); n > 0 {
-			s.peers[side].lastWritten = t.Now
 			s.counters.Flows[side].Bytes.Add(int64(n))
 		}
 	}
 	if p := s.flows[client].protection; p != nil {
 		p.written += int64(len(t.Out[client]))
+	}
+}
+
+// forwardAll forwards what may go. That makes room for input that has had to wait, which may hold acks that let more go.
+func (s *Session) forwardAll(t *turn.Turn) {
+	for again := true; again && s.phase.established(); {
+		s.flows[broker].forwardHeld(t)
+		s.flows[client].forwardHeld(t)
+		again = s.resumeInput(t, client) || s.resumeInput(t, broker)
 	}
 }
 
@@ -179,5 +186,6 @@ func (s *Session) Closed() bool { return s.phase == closed }
 func (s *Session) Free() {
 	s.flows[client].endProtection()
 	s.clearGauges()
-	s.budget.charge(s.server, 0, 0)
+	s.dropClaim()
+	s.budget.charge(s.server.Memory, 0, 0)
 }

@@ -297,6 +297,7 @@ func (w *world) checkSharedWindow() {
 func (w *world) check() {
 	for _, l := range w.links {
 		status, c := l.status(), &l.peers[client]
+		c.wasUnread = c.wasUnread || status.Flows[broker].Paused
 		if status.State != "open" {
 			continue
 		}

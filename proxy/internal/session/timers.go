@@ -16,8 +16,7 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	if s.phase == closed {
 		return 0
 	}
-	first := turn.Earlier(s.phaseDeadline, s.budget.stuckAt)
-	first = turn.Earlier(first, s.ending.lastReadUntil)
+	first := turn.Earlier(s.phaseDeadline, s.ending.lastReadUntil)
 	first = turn.Earlier(first, s.drain.dueAt(now))
 	if s.phase.handshaking() {
 		return first
@@ -25,6 +24,14 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	if s.mustAnswerPings() {
 		return atOnce(now)
 	}
+	for _, side := range sides {
+		if s.canParse(side) || s.shouldStream(side) || s.exceedsMemoryLimit(side) {
+			return atOnce(now)
+		}
+		first = turn.Earlier(first, s.readOnDueAt(now, side))
+	}
+	first = turn.Earlier(first, s.claimDueAt(now))
+	first = turn.Earlier(first, s.hangUpDueAt())
 	first = turn.Earlier(first, s.flows[client].deadline(now))
 	first = turn.Earlier(first, s.flows[broker].deadline(now))
 	first = turn.Earlier(first, s.flushGivenUpAt())
@@ -42,10 +49,6 @@ func (s *Session) expire(t *turn.Turn) {
 	// Any timer may close the session, after which no other is due.
 	due := func(at time.Duration) bool { return at != 0 && at <= t.Now && s.phase != closed }
 	s.noteUnsent(t)
-	if due(s.budget.stuckAt) {
-		s.budget.stuckAt = t.Now + stuckTime
-		s.host.Stuck()
-	}
 	if s.drain != nil && due(s.drain.deadline) {
 		s.drainTimedOut(t)
 	}
@@ -63,6 +66,9 @@ func (s *Session) expire(t *turn.Turn) {
 		if due(f.leaseDueAt) {
 			f.expireLeases(t.Now)
 		}
+		if due(f.streamLeaseDueAt()) {
+			f.endStreamLease()
+		}
 		if due(f.writeOffAt) {
 			f.writeOffPassedOver(t)
 		}
@@ -74,6 +80,12 @@ func (s *Session) expire(t *turn.Turn) {
 		}
 	}
 	switch {
+	case due(s.hangUpDueAt()):
+		s.closeWithoutFlush(t, reason.BrokerClosed, "")
+	case due(s.deadlockedAt(client)):
+		s.onDeadlock(t, client)
+	case due(s.deadlockedAt(broker)):
+		s.onDeadlock(t, broker)
 	case due(s.flows[broker].ackDueAt()):
 		s.onBrokerAckTimeout(t)
 	case due(s.flushGivenUpAt()), due(s.ending.lastReadUntil):

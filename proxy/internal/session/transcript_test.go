@@ -24,6 +24,7 @@ import (
 //	top|upstream|policy HCL        configuration; after the first packet it is a reload
 //	open LEVEL words [| words]     a whole handshake, with the words of the CONNECT and of the CONNACK
 //	client> PACKET, broker> PACKET input; also EOF, HANGUP, STALL, FLOW and BREAK, for what the socket does
+//	client> PACKET first=N          only its first N bytes; "client> MORE" sends the rest, or the first=N of that
 //	client< PACKET, broker< PACKET the next output, which must have these words and none marked with !; also SHUT and CLOSE
 //	host< call, host> answer       what the session asks of its host, and what the host does
 //	wait DURATION
@@ -82,6 +83,7 @@ type conversation struct {
 	hcl      map[string]string
 	versions [2]codec.Version
 	pending  map[string][]string // output, by who is to read it
+	withheld [2][]byte           // the rest of a packet that was sent with first=
 	stored   []byte              // the last payload that the broker got
 }
 
@@ -204,7 +206,13 @@ func (c *conversation) act(side turn.Side, kind string, w words) {
 		if w["payload"] == "STORED" {
 			w["payload"] = string(c.stored)
 		}
-		for data := encode(c.versions[side], kind, w); len(data) > 0 && c.ended[side] < turn.Close; {
+		data := encode(c.versions[side], kind, w)
+		if kind == "MORE" {
+			data = c.withheld[side]
+		}
+		cut := min(w.number("first", len(data)), len(data))
+		data, c.withheld[side] = data[:cut], data[cut:]
+		for len(data) > 0 && c.ended[side] < turn.Close {
 			n := min(len(data), c.piece)
 			c.receive(side, data[:n])
 			data = data[n:]
@@ -274,6 +282,7 @@ func (c *conversation) check(want words) {
 	for _, side := range sides {
 		f := &c.counters.Flows[side]
 		got["reading_"+side.String()] = fmt.Sprint(c.wants.Read[side])
+		got["mid_packet_"+side.String()] = fmt.Sprint(c.begun[side] != nil)
 		got["to_"+side.String()] = c.status().Flows[side].HeldBy.String()
 		got.set("window_to_"+side.String(), c.status().Flows[side].Window)
 		totals["stripped"] += f.Stripped.Load()

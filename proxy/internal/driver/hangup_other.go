@@ -1,0 +1,8 @@
+//go:build !linux
+
+package driver
+
+import "net"
+
+// peerHasClosed cannot tell outside Linux. There a close behind unread data shows when a write to the peer fails.
+func peerHasClosed(net.Conn) bool { return false }
