@@ -7,6 +7,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
 	"os/exec"
@@ -148,11 +149,16 @@ func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 	}
 	backlog := (&codec.Publish{Topic: []byte("t"), Payload: filler, QoS: 1, ID: 1}).Append(nil, codec.V311)
 	broker := Serve(t, func(_ context.Context, conn net.Conn) {
-		if p, id, ok := Welcome(conn); ok {
-			if strings.HasPrefix(id, "deaf") { // the second copy waits for the first's identifier
-				_, _ = conn.Write(append(backlog[:len(backlog):len(backlog)], backlog...))
-			}
+		p, id, ok := Welcome(conn)
+		switch {
+		case !ok:
+		case id == "good":
 			p.Receive(nil)
+		case strings.HasPrefix(id, "deaf"): // the second copy waits for the first's identifier
+			_, _ = conn.Write(append(backlog[:len(backlog):len(backlog)], backlog...))
+			fallthrough
+		default: // a Peer would make room for each huge packet that streams through
+			_, _ = io.Copy(io.Discard, conn)
 		}
 	})
 	for name, bad := range map[string]struct {

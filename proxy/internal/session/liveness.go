@@ -12,6 +12,8 @@ func (s *Session) BrokerOwes() bool {
 	switch {
 	case b.paused, b.readClosed, s.phase == closed:
 		return false
+	case b.midPacket != nil: // a ping would be waiting in sluice, behind the message
+		return b.unsent > 0 || s.flows[broker].flights.oldest() != nil
 	case s.phase == awaitConnack:
 		clientsTurn := s.handshake.authenticating() && s.brokerHeardAt >= b.lastWritten
 		return !clientsTurn
@@ -25,7 +27,8 @@ func (s *Session) BrokerHeardAt() time.Duration { return s.brokerHeardAt }
 // CanPingBroker reports whether the broker may be sent a ping, and its answer would be read.
 func (s *Session) CanPingBroker() bool {
 	b := &s.peers[broker]
-	return s.phase.established() && !b.paused && !b.writeClosed
+	writable := !b.writeClosed && b.midPacket == nil
+	return s.phase.established() && !b.paused && writable
 }
 
 // TestBroker is the event that pings a silent broker, unless a ping is on its way. The client sees nothing of it.
