@@ -23,6 +23,10 @@ const (
 	subscriberCaughtUp
 	tooManyFilters
 	cutOff
+	windowFull
+	writtenOff
+	readOnEnded
+	memoryAwaited
 	panicked
 	eventKinds
 )

@@ -30,15 +30,14 @@ type host struct {
 	source, local netip.AddrPort
 	certSum       *[sha256.Size]byte // nil without a client certificate
 
-	memory memoryReport
-
 	// Touched only during events.
-	client policy.Client
-	policy *policy.Policy
-	place  *place           // nil once the broker has accepted the client
-	entry  *admission.Entry // nil until the CONNECT
-	watch  brokerWatch
-	ticket uint64 // for the session's record, once it has been written
+	client    policy.Client
+	policy    *policy.Policy
+	place     *place           // nil once the broker has accepted the client
+	entry     *admission.Entry // nil until the CONNECT
+	watch     brokerWatch
+	heldBytes int    // as the memory keeper last heard
+	ticket    uint64 // for the session's record, once it has been written
 
 	choseProbe   bool // TCP keepalive has been turned on, or is not needed
 	loggedCutOff bool
@@ -223,7 +222,7 @@ func (h *host) settle() {
 
 // close takes the connection out of the services, once its session has been freed.
 func (h *host) close() {
-	h.endMemoryReport()
+	h.reportMemory()
 	h.endBrokerWatch()
 	if h.identified() {
 		h.entry.Close()

@@ -5,11 +5,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-// memoryReport is how much the memory keeper last heard that a connection holds.
-type memoryReport struct {
-	heldBytes int
-}
-
 // Wake implements memory.Holder.
 func (h *host) Wake() { h.link.Wake() }
 
@@ -20,10 +15,8 @@ func (h *host) Evict(detail string) {
 
 func (h *host) reportMemory() {
 	held := h.session.Memory()
-	if before := h.memory.heldBytes; held != before {
-		h.memory.heldBytes = held
+	if before := h.heldBytes; held != before {
+		h.heldBytes = held
 		h.services.memory.Changed(held < before)
 	}
 }
-
-func (h *host) endMemoryReport() { h.reportMemory() }

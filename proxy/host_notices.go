@@ -12,10 +12,10 @@ var notices = map[session.Notice]struct {
 	kind             event
 	message, setting string
 }{
-	session.WindowFull:    {propertiesDropped, "a window has been full for 10 s, so messages wait for their receiver's acks", "DIRECTION.window"},
-	session.WrittenOff:    {propertiesDropped, "wrote off a message that its receiver has not answered; a broker may have denied it", ""},
-	session.ReadOnEnded:   {propertiesDropped, "an ack is awaited from a sender, and lies behind more of its messages than sluice may hold", "DIRECTION.buffer"},
-	session.MemoryAwaited: {propertiesDropped, "a sender has to queue for memory", "memory_limit"},
+	session.WindowFull:    {windowFull, "a window has been full for 10 s, so messages wait for their receiver's acks", "DIRECTION.window"},
+	session.WrittenOff:    {writtenOff, "wrote off a message that its receiver has not answered; a broker may have denied it", ""},
+	session.ReadOnEnded:   {readOnEnded, "an ack is awaited from a sender, and lies behind more of its messages than sluice may hold", "DIRECTION.buffer"},
+	session.MemoryAwaited: {memoryAwaited, "a sender has to queue for memory", "memory_limit"},
 }
 
 // Notice implements session.Host.

@@ -184,8 +184,10 @@ func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 				good.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: id + 1, Payload: filler[:500]})
 				good.Expect(t, codec.PUBACK)
 			}
-			Eventually(t, "the log's rate limit", func() bool { return s.Metric("sluice_log_suppressed_total") > 0 })
-			// Unbounded, they would take 300 MiB. Each may have 4 KiB beyond the limit, and has state of its own.
+			if bad.id == "" {
+				Eventually(t, "the log's rate limit", func() bool { return s.Metric("sluice_log_suppressed_total") > 0 })
+			}
+			// Unbounded, they would take 300 MiB. Each may have 16 KiB beyond the limit, and has state of its own.
 			grown, lines := (s.Memory("VmHWM")-idle)/mib, strings.Count(s.Log(), "\n")
 			if t.Logf("sluice grew by %.0f MiB, and logged %d lines", grown, lines); grown > allowedGrowth() || lines > 300 {
 				t.Error("that is too much")
@@ -197,9 +199,9 @@ func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 // allowedGrowth is in MiB. Goroutines cost each connection their stacks.
 func allowedGrowth() float64 {
 	if driver, _ := syscall.Getenv("SLUICE_DRIVER"); driver == "goroutines" {
-		return 280
+		return 300
 	}
-	return 100
+	return 140
 }
 
 func TestRunningOutOfDescriptorsIsSaidAndSurvived(t *testing.T) {

@@ -78,8 +78,10 @@ func (s *Session) advanceDrain(t *turn.Turn) {
 	s.enter(awaitClientClose, t.Now+closeTime)
 }
 
-// hasUnfinished reports whether any QoS 1 or 2 message is held or in flight.
-func (f *flow) hasUnfinished() bool { return f.flights.count > 0 || f.queue.qos12.count > 0 }
+// hasUnfinished reports whether any QoS 1 or 2 message is held or in flight, or any message is half sent.
+func (f *flow) hasUnfinished() bool {
+	return f.flights.count > 0 || f.queue.qos12.count > 0 || f.outgoing != nil
+}
 
 func (s *Session) drainTimedOut(t *turn.Turn) {
 	if s.phase.handshaking() {

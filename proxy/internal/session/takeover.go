@@ -48,7 +48,7 @@ func (s *Session) HasUndelivered() bool {
 	if s.phase.handshaking() {
 		return len(s.handshake.early) > 0 || s.peers[client].paused
 	}
-	return s.flows[broker].queue.count() > 0 || s.peers[broker].unsent > 0
+	return s.flows[broker].holdsAny() || s.peers[broker].unsent > 0
 }
 
 // Finishing reports whether the client has closed, and the broker has yet to show by its own close that it has read everything.
