@@ -40,7 +40,7 @@ func Handler(source Source, counters *stats.Registry) http.Handler {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", h.ready)
 	mux.HandleFunc("GET /v1/connections", h.private(h.connections))
-	mux.HandleFunc("GET /{$}", h.private(h.page))
+	h.addPageRoutes(mux)
 	return mux
 }
 

@@ -146,3 +146,7 @@ func (v *view) addFlow(policy, direction string, flows []*stats.Flow) {
 		}
 	}
 }
+
+func (h *handlers) addPageRoutes(mux *http.ServeMux) {
+	mux.HandleFunc("GET /{$}", h.private(h.page))
+}

@@ -38,6 +38,9 @@ const (
 	TakenOver
 	Superseded
 	CrowdedOut
+	Kicked
+	Banned
+	Flapping
 	Drain
 	InternalError
 	// Count is one more than the last reason.
@@ -77,8 +80,11 @@ var table = [Count]struct {
 	ConnectRate:            {"connect_rate", 0x9F},
 	StillFlushing:          {"still_flushing", 0x89},
 	TakenOver:              {"taken_over", 0x8E},
-	Superseded:             {"superseded", 0x8E},
+	Superseded:             {"superseded", 0x88},
 	CrowdedOut:             {"crowded_out", 0x89},
+	Kicked:                 {"kicked", 0x98},
+	Banned:                 {"banned", 0x8A},
+	Flapping:               {"flapping", 0x9F},
 	Drain:                  {"drain", 0x8B},
 	InternalError:          {"internal_error", 0x80},
 }

@@ -136,6 +136,12 @@ func (s *Session) sendDisconnect(t *turn.Turn, r reason.Reason) {
 	s.flows[client].abandon()
 }
 
+// Kick throws a client out, or refuses it, for an operator's reason. What it has sent and is still held is dropped, and its will fires.
+func (s *Session) Kick(t *turn.Turn, r reason.Reason, detail string) {
+	s.closeWithoutFlush(t, r, detail)
+	s.advance(t)
+}
+
 // Abort ends the connection at once, whatever its phase, and frees all its memory.
 func (s *Session) Abort(t *turn.Turn, r reason.Reason, detail string) {
 	s.closeWithoutFlush(t, r, detail)

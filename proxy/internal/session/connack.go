@@ -11,8 +11,9 @@ const (
 	noReceiveMaximum = math.MaxUint16
 
 	// Return codes of a 3.x CONNACK.
-	codeOldBadVersion  = 0x01
-	codeOldUnavailable = 0x03
+	codeOldBadVersion    = 0x01
+	codeOldUnavailable   = 0x03
+	codeOldNotAuthorized = 0x05
 	// Reason codes of an MQTT 5 CONNACK.
 	codeBadVersion  = 0x84
 	codeUnavailable = 0x88

@@ -20,6 +20,8 @@ type environment struct {
 	policy   *policy.Policy   // nil until the CONNECT
 	upstream *config.Upstream // the same
 
+	tracer Tracer // nil while nobody watches
+
 	reportedDroppedProperties bool
 }
 

@@ -41,6 +41,8 @@ type flow struct {
 	writeOffAt   time.Duration // no message that was passed over is old enough before this; zero if there is none
 	windowFullAt time.Duration // when the window will have been full for too long
 	tally        tally
+	sampler      sampler
+	observedAt   time.Duration // when observe mode last let a message through that a limit would have held
 	window       quota.Window
 
 	awaitingPubrel       int32 // flights whose credit waits for the sender's PUBREL
@@ -51,6 +53,7 @@ type flow struct {
 	receiveMaximumStated bool        // by a client, in its CONNECT
 	notices              notices     // that the host has been given
 	heldBy               limit.Limit // what the first held message waits for
+	observedBy           limit.Limit // that limit
 	qos0HeldBy           limit.Limit // what QoS 0 waits for, where it may overtake
 	ackTimeoutObserved   bool        // observe mode has counted it, and does so only once
 }

@@ -46,7 +46,7 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	}
 	if m.qos == 0 && f.dropsQoS0() && f.queue.memory()+t.Unsent[f.to] >= f.buffer() {
 		f.discardTail(m.tail)
-		f.drop(m, stats.BufferFull)
+		f.drop(t, m, stats.BufferFull)
 		return
 	}
 	f.startExpiry(t.Now, m, p)
@@ -64,6 +64,7 @@ func (f *flow) offer(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	f.queue.push(waiting)
 	f.backlog.onHeld(t.Now, f.sender.behind == 0, &f.queue)
 	f.counters().Delayed[waitsFor].Add(1)
+	f.trace(t, Held, waitsFor.String(), &m.identity, p.Topic)
 }
 
 // startExpiry counts down the Message Expiry Interval of a message that is held between two MQTT 5 peers [MQTT-3.3.2-6].
@@ -138,7 +139,7 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 		case wait == 0:
 			withinRate = true
 		case f.env.observing():
-			f.env.observe(limit.Rate)
+			f.observe(t, m, topic, limit.Rate)
 		default:
 			f.retryAt = t.Now + wait
 			return limit.Rate
@@ -149,7 +150,7 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 		switch {
 		case met == limit.None:
 		case f.env.observing():
-			f.env.observe(met)
+			f.observe(t, m, topic, met)
 		default:
 			return met
 		}
@@ -158,9 +159,17 @@ func (f *flow) acquire(t *turn.Turn, m *message, topic []byte, size int) limit.L
 		f.rate.Take(f.env.wall(t.Now), size)
 	}
 	if needsCredit && f.window.Used() >= f.policyWindow() {
-		f.env.observe(limit.Window) // only observe mode gets this far
+		f.observe(t, m, topic, limit.Window) // only observe mode gets this far
 	}
 	return limit.None
+}
+
+// observe notes a limit that would have held a message, but for observe mode.
+func (f *flow) observe(t *turn.Turn, m *message, topic []byte, met limit.Limit) {
+	f.env.observe(met)
+	f.observedBy = met
+	f.observedAt = t.Now
+	f.trace(t, Observed, met.String(), &m.identity, topic)
 }
 
 func (f *flow) socketHasRoom(t *turn.Turn) bool {
@@ -286,6 +295,7 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		// Once its original is released, the receiver would take the copy for a new message.
 		f.dequeue(m)
 		f.countStripped()
+		f.trace(t, Stripped, "", &m.identity, m.topic())
 		return limit.None
 	}
 	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet))
@@ -298,6 +308,7 @@ func (f *flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		f.dequeue(m)
 		f.discardTail(m.tail)
 		f.countDropped(stats.Unflushed, 1)
+		f.trace(t, Dropped, stats.Unflushed.String(), &m.identity, m.topic())
 		return limit.None
 	case waitsFor == limit.None:
 		f.dequeue(m)
@@ -314,7 +325,8 @@ func (f *flow) dequeue(m *held) {
 }
 
 // drop counts a message that the receiver will not be sent.
-func (f *flow) drop(m *message, cause stats.Drop) {
+func (f *flow) drop(t *turn.Turn, m *message, cause stats.Drop) {
+	f.trace(t, Dropped, cause.String(), &m.identity, nil)
 	f.countDropped(cause, 1)
 	if m.lag != 0 && m.qos == 0 { // any other is finished by its ack
 		f.protection.Dropped(m.lag, int(m.size))

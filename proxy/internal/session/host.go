@@ -39,6 +39,9 @@ type Host interface {
 	Remember(r ledger.Record)
 	// DroppedProperties is called for the first packet that loses something in translation.
 	DroppedProperties(in codec.Type)
+	// Count stands for some messages that have arrived for a side, with their size in all. One of them had this topic,
+	// which is valid only until it returns.
+	Count(to turn.Side, topic []byte, messages, bytes int)
 	// Notice is called at most once for each notice and receiving side.
 	Notice(n Notice, to turn.Side)
 	// Ending says, once, why the connection ends. detail holds no text of the client's.

@@ -123,6 +123,10 @@ func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
 	if s.phase == awaitConnect {
 		return s.onConnect(t, p)
 	}
+	if s.tracer != nil {
+		s.traceOutput(t)
+		s.tracePacket(t.Now, Received, &s.peers[from], p)
+	}
 	if err := s.checkFlags(&s.peers[from], p.Header); err != nil {
 		return err
 	}

@@ -27,12 +27,14 @@ func (p *peer) continueOutput(t *turn.Turn, piece []byte) {
 // finishOutput follows the packet's last piece.
 func (p *peer) finishOutput(t *turn.Turn) {
 	p.continueOutput(t, nil)
+	p.traced = int32(len(t.Out[p.side]))
 	t.Out[p.side] = append(t.Out[p.side], p.midPacket.deferred...)
 	p.midPacket = nil
 }
 
 // settleOutput ends an event's output.
 func (p *peer) settleOutput(t *turn.Turn) {
+	p.traced = 0
 	if len(t.Out[p.side]) > 0 {
 		p.lastWritten = t.Now
 	}

@@ -23,6 +23,9 @@ func (s *Session) onConnect(t *turn.Turn, p *packet) error {
 		return err
 	}
 	s.applySettings(s.host.Identify(&h.connect, h.clientID))
+	if s.tracer != nil {
+		s.tracePacket(t.Now, Received, h.client, p)
+	}
 	if err := h.checkConnect(); err != nil {
 		return err
 	}

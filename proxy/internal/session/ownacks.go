@@ -10,8 +10,9 @@ func (f *flow) answerUnsent(t *turn.Turn, m *message) {
 	rejected := m.fate == reject && m.qos > 0
 	if rejected {
 		f.counters().Rejected.Add(1)
+		f.trace(t, Rejected, "", &m.identity, nil)
 	} else {
-		f.drop(m, m.drop)
+		f.drop(t, m, m.drop)
 	}
 	if m.qos == 0 {
 		return

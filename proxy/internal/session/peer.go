@@ -25,6 +25,7 @@ type peer struct {
 	ownAnswers  int           // how many of those are sluice's own answers to it
 	maySend     int           // the largest packet that it may send
 	accepts     int           // the largest packet that it may be sent
+	traced      int32         // during an event: how much of its output has been traced
 	keepAlive   uint16
 	version     codec.Version // zero until it is known
 	maximumQoS  byte          // the highest that it takes

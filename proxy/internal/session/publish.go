@@ -27,6 +27,8 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	if err := s.readPublish(f.sender, p, &a); err != nil {
 		return err
 	}
+	f.sample(t.Now, pub.Topic, p.Size())
+	a.identity = identity{id: pub.ID, qos: pub.QoS, dup: pub.Dup}
 	if missing := p.Size() - len(p.raw); missing > 0 {
 		a.tail = f.expectTail(missing, pub)
 	}
@@ -39,9 +41,9 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	}
 	if refusedByDrain || !f.accepting() {
 		f.countDropped(stats.Unflushed, 1)
+		f.trace(t, Dropped, stats.Unflushed.String(), &a.identity, pub.Topic)
 		return nil
 	}
-	a.identity = identity{id: pub.ID, qos: pub.QoS, dup: pub.Dup}
 	a.sendQoS = pub.QoS
 	if a.qos > 0 && a.tail == nil {
 		a.hash = s.fingerprint(pub.Topic, pub.Payload)
@@ -54,6 +56,7 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 	if a.qos > 0 {
 		goesOn := f.filterRetransmission(t, &a.message)
 		if !goesOn {
+			f.trace(t, Stripped, "", &a.identity, pub.Topic)
 			return nil
 		}
 	}
@@ -63,6 +66,7 @@ func (s *Session) onPublish(t *turn.Turn, f *flow, p *packet) error {
 		}
 		if a.sendQoS < a.qos && a.fate == deliver {
 			f.counters().Lowered.Add(1)
+			f.trace(t, Lowered, "", &a.identity, pub.Topic)
 		}
 	}
 	if f.protection != nil && a.fate != resend {

@@ -36,14 +36,16 @@ func (h *handshake) sendRefusal(t *turn.Turn, r reason.Reason) {
 // refusalCodes returns the CONNACK codes for MQTT 5 and for 3.x. The second is 0 if none fits.
 func refusalCodes(r reason.Reason) (code, oldCode byte) {
 	switch r {
+	case reason.Banned:
+		return r.Code(), codeOldNotAuthorized
 	case reason.UnsupportedVersion:
 		return r.Code(), codeOldBadVersion
-	case reason.BrokerClosed, reason.BrokerProtocolError, reason.Drain, reason.InternalError:
+	case reason.BrokerClosed, reason.BrokerProtocolError, reason.Drain, reason.InternalError, reason.Kicked:
 		return codeUnavailable, codeOldUnavailable
 	case reason.Superseded: // 0x8E is not a code of the CONNACK
 		return codeUnavailable, codeOldUnavailable
 	case reason.BrokerUnreachable, reason.MemoryLimit, reason.MaxConnections, reason.QuotaConnections,
-		reason.ConnectRate, reason.CrowdedOut:
+		reason.ConnectRate, reason.CrowdedOut, reason.Flapping:
 		return r.Code(), codeOldUnavailable
 	}
 	return r.Code(), 0

@@ -68,5 +68,9 @@ func (s *Session) Describe(now time.Duration, c *stats.Connection) {
 			HeldBy: g.heldBy, Paused: g.paused,
 			Messages: f.tally.messages, PerSecond: f.tally.perSecond(now), Stripped: f.tally.stripped,
 		}
+		const recently = 5 * time.Second
+		if s.phase.established() && s.observing() && now-f.observedAt < recently {
+			c.Flows[side].WouldBeHeldBy = f.observedBy
+		}
 	}
 }

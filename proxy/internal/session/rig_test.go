@@ -78,8 +78,9 @@ type rig struct {
 	ended     [2]turn.End
 	reason    reason.Reason
 
-	output func(to turn.Side, packet []byte)
-	called func(call string)
+	output  func(to turn.Side, packet []byte)
+	called  func(call string)
+	counted func(topic string, messages, bytes int)
 }
 
 func (s *site) newRig() *rig {
@@ -221,6 +222,12 @@ func (r *rig) Protect(bool) session.Subscriber {
 func (r *rig) Notice(n session.Notice, to turn.Side) {
 	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited"}
 	r.called(fmt.Sprintf("%s to=%v", names[n], to))
+}
+
+func (r *rig) Count(_ turn.Side, topic []byte, messages, bytes int) {
+	if r.counted != nil {
+		r.counted(string(topic), messages, bytes)
+	}
 }
 
 func (r *rig) Remember(record ledger.Record) {

@@ -159,6 +159,7 @@ func (s *Session) advance(t *turn.Turn) {
 	case flushing:
 		s.advanceFlush(t)
 	}
+	s.traceOutput(t)
 	for side := range s.peers {
 		s.peers[side].settleOutput(t)
 		if n := len(t.Out[side]); n > 0 {

@@ -185,6 +185,7 @@ func (f *flow) beginTail(t *turn.Turn, m *message, start int) {
 	header, _ := codec.ReadHeader(t.Out[f.to][start:])
 	header.Remaining += tl.size
 	t.Out[f.to] = slices.Replace(t.Out[f.to], start, start+header.Len, header.Append(nil)...)
+	f.traceOutput(t)
 	f.receiver.midPacket = &midPacket{final: len(t.Out[f.to])}
 	f.outgoing = tl
 	if f.shared == nil || m.sendQoS == 0 {

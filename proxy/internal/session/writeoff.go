@@ -35,7 +35,7 @@ func (f *flow) writeOffPassedOver(t *turn.Turn) {
 		}
 		next := f.flights.younger(fl)
 		if fl.sentAtQoS1() {
-			f.writeOff(t.Now, fl)
+			f.writeOff(t, fl)
 		}
 		fl = next
 	}
@@ -44,12 +44,13 @@ func (f *flow) writeOffPassedOver(t *turn.Turn) {
 
 // writeOff gives back what a flight holds. A message that was lowered to QoS 1 keeps its flight,
 // as a late PUBACK must still become the PUBREC that its sender waits for.
-func (f *flow) writeOff(now time.Duration, fl *flight) {
+func (f *flow) writeOff(t *turn.Turn, fl *flight) {
+	f.trace(t, WroteOff, "", &fl.identity, nil)
 	f.counters().WrittenOff.Add(1)
 	f.notify(WrittenOff)
 	f.endLease(fl)
 	if !fl.local {
-		f.forget(now, fl)
+		f.forget(t.Now, fl)
 		return
 	}
 	f.returnCredit(fl)
@@ -74,7 +75,7 @@ func (f *flow) freeIdentifier(t *turn.Turn, m *held) {
 	if due == 0 || t.Now < due || f.repeatsFlight(&m.message) {
 		return
 	}
-	f.writeOff(t.Now, f.flights.find(m.id))
+	f.writeOff(t, f.flights.find(m.id))
 	f.forgetWrittenOff(t.Now, m.id)
 	f.sendOwnAcks(t)
 }

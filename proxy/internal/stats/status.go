@@ -79,13 +79,14 @@ type Connection struct {
 
 // ConnectionFlow is one direction of a Connection.
 type ConnectionFlow struct {
-	Window    int
-	InFlight  int
-	Held      int
-	HeldBytes int
-	HeldBy    limit.Limit
-	Paused    bool // the sender is not being read
-	Messages  int64
-	PerSecond float64 // messages, over the last second or two
-	Stripped  int64
+	Window        int
+	InFlight      int
+	Held          int
+	HeldBytes     int
+	HeldBy        limit.Limit
+	WouldBeHeldBy limit.Limit // in observe mode, during the last few seconds
+	Paused        bool        // the sender is not being read
+	Messages      int64
+	PerSecond     float64 // messages, over the last second or two
+	Stripped      int64
 }
