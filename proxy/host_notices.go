@@ -15,6 +15,7 @@ var notices = map[session.Notice]struct {
 	session.WindowFull:    {windowFull, "a window has been full for 10 s, so messages wait for their receiver's acks", "DIRECTION.window"},
 	session.WrittenOff:    {writtenOff, "wrote off a message that its receiver has not answered; a broker may have denied it", ""},
 	session.ReadOnEnded:   {readOnEnded, "an ack is awaited from a sender, and lies behind more of its messages than sluice may hold", "DIRECTION.buffer"},
+	session.SlowFlush:     {cutOff, "a client went 10 s ago, and its will waits for its messages that are still held", "DIRECTION.window, or the rate that holds them"},
 	session.MemoryAwaited: {memoryAwaited, "a sender has to queue for memory", "memory_limit"},
 }
 

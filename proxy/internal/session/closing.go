@@ -15,6 +15,8 @@ const (
 
 	// clientFlushTime bounds a flush towards a client.
 	clientFlushTime = 5 * time.Second
+	// slowFlushTime is how long a flush to the broker may keep a will waiting before the host is told.
+	slowFlushTime = 10 * time.Second
 	// closeTime is how long a peer that was told to go gets to close.
 	closeTime = time.Second
 	// defaultFlushTimeout bounds a flush that makes no progress, where the upstream sets no ack_timeout.
@@ -163,7 +165,7 @@ func (s *Session) closeWithoutFlush(t *turn.Turn, r reason.Reason, detail string
 // onBrokerAckTimeout gives the broker up. A DISCONNECT may lie unread behind the client's backlog,
 // so the backlog is read first, and discarded.
 func (s *Session) onBrokerAckTimeout(t *turn.Turn) {
-	s.setReason(reason.BrokerAckTimeout, fmt.Sprintf("no answer to a message in %v", s.upstream.AckTimeout))
+	s.setReason(reason.BrokerAckTimeout, fmt.Sprintf("no answer to a message in the upstream's ack_timeout of %v", s.upstream.AckTimeout))
 	if !s.peers[client].paused {
 		s.sendDisconnectsAndClose(t)
 		return
@@ -242,6 +244,15 @@ func (s *Session) flushGivenUpAt() time.Duration {
 		return 0
 	}
 	return max(f.activeAt, s.ending.leftAt) + s.flushTimeout()
+}
+
+// slowFlushAt is when the host is told that a departed client's messages are still held, or zero.
+func (s *Session) slowFlushAt() time.Duration {
+	f := &s.flows[broker]
+	if s.phase != flushing || !f.holdsAny() || f.notices.has(SlowFlush) {
+		return 0
+	}
+	return s.ending.leftAt + slowFlushTime
 }
 
 func (s *Session) flushTimeout() time.Duration {

@@ -38,9 +38,19 @@
 // sender still has it. The exceptions are messages that the receiver will never answer as the sender expects:
 // those lowered to a smaller QoS, skipped or rejected. Their flights are marked local, and sluice finishes them.
 //
+// Its own acks keep their place among the receiver's (ownacks.go). A message that a 3.x receiver passes over is
+// written off (writeoff.go), and the packets that 3.x peers get slightly wrong are passed on (sloppy.go).
+//
 // Towards the broker a message also holds credit of the window that all connections share. That credit is only leased
 // (lease.go), and whether the message may go ahead of other connections' depends on its sender's queue (backlog.go).
 // Towards a client that has backpressure, each delivery is reported to the client's lag (protection.go).
+//
+// # Memory
+//
+// A sender is read while what waits for its receiver costs less than its buffer (reading.go), and the rest of the read
+// that fills it waits unparsed (unparsed.go). A large message streams: its start takes the steps above, and its tail follows
+// as it arrives (stream.go), while other output for that peer is put off (midpacket.go). A sender that owes an ack is read
+// on (readon.go). Where that, or a packet that cannot stream, needs more than the session's share, it queues for a loan (claim.go).
 //
 // # QoS 2
 //
@@ -69,9 +79,10 @@
 // client only if it can still be written to. Sluice never makes up a PUBREL, so the broker keeps the exchange open for
 // the client to finish when it resumes its session. As no PUBREL will come on this connection, the credit returns at the
 // PUBREC, and the messages behind go on.
-// (With a clean session the broker discards that exchange at the close, as it would without sluice.) A held message is dropped, and counted as unflushed, in two cases: its identifier
-// belongs to such an open exchange, so that the broker would take it for a copy; or the broker closes or takes
-// nothing for its ack_timeout. While a limit of sluice's own holds the flush, it has no deadline.
-// Once nothing is held, the broker gets a second to close, and the client's DISCONNECT is passed on if it sent one. Otherwise the broker
-// sees a plain close, and fires the will.
+// (With a clean session the broker discards that exchange at the close, as it would without sluice.)
+//
+// A held message is dropped, and counted as unflushed, in two cases: its identifier belongs to such an open
+// exchange, so that the broker would take it for a copy; or the broker closes or takes nothing for its ack_timeout.
+// While a limit of sluice's own holds the flush, it has no deadline. Once nothing is held, the broker gets a second to
+// close, and the client's DISCONNECT is passed on if it sent one. Otherwise the broker sees a plain close, and fires the will.
 package session

@@ -76,12 +76,16 @@ func (p *peer) checkHeader(b []byte, next *packet) (size int, err error) {
 	}
 	size = next.Size()
 	if size > p.maySend {
+		setting := ""
+		if p.side == client && !isFirst {
+			setting = ": max_packet_size, or the broker's own"
+		}
 		if isFirst { // its first bytes tell in which version to refuse it
 			var connect codec.Connect
 			_ = connect.Decode(b[next.Len:])
 			p.version = connect.Version
 		}
-		return 0, faultf(reason.PacketTooLarge, "%v of %d bytes, over the limit of %d", next.Type, size, p.maySend)
+		return 0, faultf(reason.PacketTooLarge, "%v of %d bytes, over the limit of %d%s", next.Type, size, p.maySend, setting)
 	}
 	if p.isV5() {
 		return size, next.Check(codec.V5)

@@ -13,6 +13,8 @@ const (
 	ReadOnEnded
 	// MemoryAwaited says that the sender has to queue for memory.
 	MemoryAwaited
+	// SlowFlush says that messages are still held ten seconds after their client has gone.
+	SlowFlush
 )
 
 // notices is a set.

@@ -220,7 +220,7 @@ func (r *rig) Protect(bool) session.Subscriber {
 }
 
 func (r *rig) Notice(n session.Notice, to turn.Side) {
-	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited"}
+	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited", session.SlowFlush: "slow-flush"}
 	r.called(fmt.Sprintf("%s to=%v", names[n], to))
 }
 

@@ -35,6 +35,7 @@ func (s *Session) deadline(now time.Duration) time.Duration {
 	first = turn.Earlier(first, s.flows[client].deadline(now))
 	first = turn.Earlier(first, s.flows[broker].deadline(now))
 	first = turn.Earlier(first, s.flushGivenUpAt())
+	first = turn.Earlier(first, s.slowFlushAt())
 	first = turn.Earlier(first, s.proofPingAt())
 	first = turn.Earlier(first, s.unreadPingAt(client))
 	first = turn.Earlier(first, s.unreadPingAt(broker))
@@ -96,6 +97,9 @@ func (s *Session) expire(t *turn.Turn) {
 		detail := fmt.Sprintf("silent for a second more than 1.5 times its keep-alive of %d s", s.peers[client].keepAlive)
 		s.disconnectClient(t, reason.KeepAliveTimeout, detail)
 	}
+	if due(s.slowFlushAt()) {
+		s.flows[broker].notify(SlowFlush)
+	}
 	if due(s.peers[broker].pingAt()) || due(s.unreadPingAt(broker)) {
 		s.peers[broker].unreadSince = t.Now
 		s.pingBroker(t)
@@ -113,16 +117,16 @@ func (s *Session) onClientAckTimeout(t *turn.Turn) {
 		s.flows[client].ackTimeoutObserved = true
 		return
 	}
-	s.disconnectClient(t, reason.ClientAckTimeout, fmt.Sprintf("no answer to a message in %v", s.policy.ToClient.AckTimeout))
+	s.disconnectClient(t, reason.ClientAckTimeout, fmt.Sprintf("no answer to a message in its to_client.ack_timeout of %v", s.policy.ToClient.AckTimeout))
 }
 
 // phaseTimedOut ends a phase that has had its time, or gives it more while bytes still move.
 func (s *Session) phaseTimedOut(t *turn.Turn) {
 	switch s.phase {
 	case awaitConnect:
-		s.refuse(t, reason.ConnectTimeout, "no whole CONNECT in time")
+		s.refuse(t, reason.ConnectTimeout, "no whole CONNECT within the listener's connect_timeout")
 	case awaitConnack:
-		s.refuse(t, reason.BrokerUnreachable, "the broker sent no CONNACK in time")
+		s.refuse(t, reason.BrokerUnreachable, "the broker sent no CONNACK within its ack_timeout")
 	case awaitRedial:
 		s.dial(t, DialAgain)
 	case awaitClientClose:
