@@ -1,4 +1,4 @@
-// Package adminapi is the JSON of the admin port's /v1/connections, for the server that writes it and the command that reads it.
+// Package adminapi is the JSON of the admin port, for the server that writes it and the commands that read it.
 package adminapi
 
 import "time"

@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -23,6 +24,13 @@ type Source interface {
 	Ready() error
 	Status() stats.Status
 	Connections() []stats.Connection
+
+	Top(adminapi.TopQuery) adminapi.Top
+	Closes(adminapi.ClosesQuery) adminapi.Closes
+	// Flapping lists the identifiers that reconnect in a loop or seem to be shared, worst first.
+	Flapping() []adminapi.Flapping
+	Bans() []adminapi.Ban
+	WatchTotals() adminapi.WatchTotals
 }
 
 type handlers struct {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -15,6 +16,12 @@ type source struct{ token string }
 func (s source) Token() string      { return s.token }
 func (source) Ready() error         { return nil }
 func (source) Status() stats.Status { return stats.Status{MemoryLimit: 1} }
+
+func (source) Top(q adminapi.TopQuery) adminapi.Top        { return adminapi.Top{By: q.By, Rank: q.Rank} }
+func (source) Closes(adminapi.ClosesQuery) adminapi.Closes { return adminapi.Closes{} }
+func (source) Flapping() []adminapi.Flapping               { return nil }
+func (source) Bans() []adminapi.Ban                        { return nil }
+func (source) WatchTotals() adminapi.WatchTotals           { return adminapi.WatchTotals{} }
 
 func (source) Connections() []stats.Connection {
 	all := make([]stats.Connection, 9000)
