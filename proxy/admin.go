@@ -1,15 +1,18 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
@@ -17,8 +20,10 @@ import (
 
 // adminPort is the admin socket. It outlasts reloads that keep its address.
 type adminPort struct {
-	port net.Listener
-	http *http.Server
+	port    net.Listener
+	http    *http.Server
+	history *stats.History // it is handed on to a port at another address
+	sample  func() stats.Sample
 }
 
 func (s *Server) prepareAdmin(next, old *setup) error {
@@ -34,18 +39,28 @@ func (s *Server) prepareAdmin(next, old *setup) error {
 	if err != nil {
 		return fmt.Errorf("admin: %w", err)
 	}
-	next.admin = &adminPort{guardAdmin(port), &http.Server{
+	next.admin = &adminPort{port: guardAdmin(port), history: new(stats.History), sample: adminView{s}.sample}
+	if old.admin != nil {
+		next.admin.history = old.admin.history
+	}
+	next.admin.http = &http.Server{
 		Handler:           admin.Handler(adminView{s}, &s.counters),
 		ReadHeaderTimeout: 5 * time.Second,
 		WriteTimeout:      30 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    16 << 10,
 		ErrorLog:          s.log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug}),
-	}}
+	}
 	return nil
 }
 
+// serve answers requests, and records the history, until the port is closed.
 func (a *adminPort) serve(log hclog.Logger) {
+	serving, stop := context.WithCancel(context.Background())
+	var recording sync.WaitGroup
+	recording.Go(func() { a.history.Record(serving, a.sample) })
+	defer recording.Wait()
+	defer stop()
 	if err := a.http.Serve(a.port); !errors.Is(err, http.ErrServerClosed) {
 		log.Error("the admin port stopped", "error", err.Error())
 	}
@@ -94,14 +109,40 @@ func (v adminView) Status() stats.Status {
 		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(), Lags: s.shield.Lags(),
 	}
 	current := s.setup.Load()
-	for _, u := range current.cfg.Upstreams {
-		status.Addresses = append(status.Addresses, current.upstreams[u.Name].pool.Status()...)
+	status.Addresses = v.addresses()
+	status.Observing = observing(current.cfg.Policies)
+	if current.admin != nil {
+		status.History = current.admin.history
 	}
 	if s.cluster != nil {
 		fleet := s.cluster.Status()
 		status.Cluster = &fleet
 	}
 	return status
+}
+
+func (v adminView) addresses() (all []stats.Address) {
+	current := v.s.setup.Load()
+	for _, u := range current.cfg.Upstreams {
+		for _, a := range current.upstreams[u.Name].pool.Status() {
+			a.Load = v.s.shield.Load(a.Upstream, a.Address)
+			all = append(all, a)
+		}
+	}
+	return all
+}
+
+// sample leaves out the rest of Status, whose cost grows with the quota keys and the subscribers.
+func (v adminView) sample() stats.Sample { return v.s.counters.Sample(time.Now(), v.addresses()) }
+
+// observing names the policies that are in observe mode.
+func observing(policies policy.Set) (names []string) {
+	for _, p := range append(slices.Clone(policies.Matched), policies.Default) {
+		if p.Mode == policy.Observe {
+			names = append(names, p.Name)
+		}
+	}
+	return names
 }
 
 // Connections asks each connection to describe itself, as only its own events may read it.

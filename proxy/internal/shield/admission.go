@@ -118,6 +118,7 @@ func (ad *Admission) waitForRate(ctx context.Context, maxWait time.Duration, cou
 	case paid:
 		return Refusal{}
 	case ad.observe:
+		rate.countUnpaid(now, 0)
 		counters.Observed[limit.ConnectRate].Add(1)
 		return Refusal{}
 	case rate.expectedWait() > maxWait:

@@ -150,7 +150,18 @@ func (b *bucket) payIfFree(now time.Duration, size int) bool {
 
 func (b *bucket) take(at time.Time, size int) {
 	b.rate.Take(at, size)
-	b.measure(at.Sub(b.fleet.epoch))
+	b.count(at.Sub(b.fleet.epoch), size)
+}
+
+// countUnpaid measures what observe mode lets through without paying, so that the rate in use is the real demand.
+func (b *bucket) countUnpaid(now time.Duration, size int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.count(now, size)
+}
+
+func (b *bucket) count(now time.Duration, size int) {
+	b.measure(now)
 	b.used[0]++
 	b.used[1] += float64(size)
 }

@@ -266,6 +266,7 @@ func (w *connectWindow) status() stats.SharedLimit {
 		Setting:    "max_connecting",
 		Configured: float64(w.ceiling),
 		Current:    float64(w.connects.controller.Size()),
+		Adapted:    w.connects.controller.Size() < w.ceiling,
 		InUse:      float64(w.unanswered),
 		Waiting:    w.line.Len(),
 	}

@@ -226,6 +226,17 @@ func (s *Shield) Status() (all []stats.SharedLimit) {
 	return all
 }
 
+// Load reports on the shared window of an address. One that was never configured has no load.
+func (s *Shield) Load(upstream, address string) stats.Load {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	u := s.upstreams[upstream]
+	if u == nil || u.windows[address] == nil {
+		return stats.Load{}
+	}
+	return u.windows[address].load()
+}
+
 // Lags reports every protected subscriber's lag.
 func (s *Shield) Lags() (all []stats.Lag) {
 	s.mu.Lock()

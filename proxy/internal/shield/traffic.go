@@ -70,10 +70,13 @@ func (ad *Admission) takeObserved(now time.Duration, r credit.Request) (met limi
 		if b == nil || !b.limited.Load() {
 			continue
 		}
-		paid := b.payNow(now, r.Size)
+		paid := false
+		if met == limit.None { // or else it would not have got this far
+			paid = b.payNow(now, r.Size)
+		}
 		if !paid {
-			met = bucketLimits[i]
-			break // it would have got no further
+			met = cmp.Or(met, bucketLimits[i])
+			b.countUnpaid(now, r.Size)
 		}
 	}
 	withinLag := ad.publisher.Observe(now, r)

@@ -50,6 +50,7 @@ type window struct {
 	lastLiveAnswer time.Duration
 	newestAnswered time.Duration // when the most recently sent of the answered messages was sent
 	ackTime        time.Duration // a moving mean
+	ackTimes       stats.Durations
 
 	// For the leases of a cluster, since their last round.
 	peak   int64
@@ -220,6 +221,7 @@ func (w *window) sample(answers credit.Amount, ackTime time.Duration, overdue bo
 	if !overdue {
 		w.newestAnswered = max(w.newestAnswered, w.now-ackTime)
 		w.ackTime += (ackTime - w.ackTime) / 16
+		w.ackTimes.Add(ackTime, answers.Messages)
 	}
 }
 
@@ -252,12 +254,19 @@ func (w *window) idle() bool {
 	return w.peak == 0 && w.taken().Messages == 0 && w.waiting() == 0
 }
 
+func (w *window) load() stats.Load {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return stats.Load{Window: w.size.Messages, InFlight: w.taken().Plus(w.observed).Messages, AckTimes: w.ackTimes}
+}
+
 func (w *window) status() []stats.SharedLimit {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	inUse := w.taken().Plus(w.observed)
 	messages := w.portion.status(float64(inUse.Messages), w.waiting())
 	messages.Current = float64(w.size.Messages)
+	messages.Adapted = w.size.Messages < w.ceiling.Messages
 	if w.byteLimit == noByteLimit {
 		return []stats.SharedLimit{messages}
 	}
@@ -265,6 +274,7 @@ func (w *window) status() []stats.SharedLimit {
 		Setting:    "max_inflight_bytes",
 		Configured: float64(w.byteLimit),
 		Current:    float64(w.size.Bytes),
+		Adapted:    messages.Adapted,
 		InUse:      float64(inUse.Bytes),
 	}
 	if first := w.line.First(); first != nil && w.used.Bytes+int64(first.Size()) > w.size.Bytes {

@@ -49,6 +49,14 @@ const Buckets = 20
 // Bound is the upper bound of bucket i. The bounds double from 125 µs to 65 s.
 func Bound(i int) time.Duration { return 125 * time.Microsecond << i }
 
+func bucketOf(d time.Duration) int {
+	i := 0
+	for i < Buckets && d > Bound(i) {
+		i++
+	}
+	return i
+}
+
 // Histogram counts durations. Counts are not cumulative, and the last has no bound.
 type Histogram struct {
 	Counts [Buckets + 1]atomic.Int64
@@ -57,11 +65,7 @@ type Histogram struct {
 
 // Add records n samples of d.
 func (h *Histogram) Add(d time.Duration, n int64) {
-	i := 0
-	for i < Buckets && d > Bound(i) {
-		i++
-	}
-	h.Counts[i].Add(n)
+	h.Counts[bucketOf(d)].Add(n)
 	h.Micros.Add(d.Microseconds() * n)
 }
 

@@ -12,6 +12,7 @@ type Status struct {
 	Started        time.Time
 	Draining       bool
 	Sockets        int // client connections in any state
+	Unaccepted     int // those of them that the broker has not accepted
 	MemoryUsed     int64
 	MemoryLimit    int64
 	Reloads        int64
@@ -23,6 +24,8 @@ type Status struct {
 	Limits         []SharedLimit
 	Lags           []Lag
 	Cluster        *Cluster // nil without a cluster block
+	Observing      []string // the policies that are in observe mode
+	History        *History // nil without an admin port
 }
 
 // SharedLimit is one limit that spans connections. A quota's figures are summed over its keys.
@@ -33,8 +36,9 @@ type SharedLimit struct {
 	Setting    string // as it is named in the configuration
 	Configured float64
 	Current    float64 // after adaptation, and this replica's share
-	InUse      float64
-	Waiting    int // connections
+	Adapted    bool    // Current is below the ceiling because it has adapted
+	InUse      float64 // what observe mode lets through included, so it can be more than Current
+	Waiting    int     // connections
 }
 
 // Lag is how far one protected subscriber, or one shared subscription's group, is behind.
