@@ -81,6 +81,14 @@ func (h *health) sample(owed, answered bool) {
 func (h *health) isSuspect() bool { return h.silence > suspectAfter }
 func (h *health) isStalled() bool { return h.silence > stallAfter }
 
+// currentSilence leaves out a short silence that is only remembered, as nothing is owed any more.
+func (h *health) currentSilence() time.Duration {
+	if h.idle > 0 && !h.isStalled() {
+		return 0
+	}
+	return h.silence
+}
+
 // judge brings the condition up to date.
 func (h *health) judge() {
 	switch {

@@ -130,10 +130,11 @@ func (p *Pool) Ready() bool {
 // Status reports each address.
 func (p *Pool) Status() (all []stats.Address) {
 	for _, a := range p.addresses {
-		c := a.condition()
+		h := a.currentHealth()
+		c := h.condition
 		all = append(all, stats.Address{
 			Upstream: p.cfg.Name, Address: a.name, Protocol: a.protocol(), DialFailures: a.failures.Load(),
-			State: c.String(), Healthy: c.serves(), Stalled: c == stalled,
+			State: c.String(), Healthy: c.serves(), Stalled: c == stalled, Silence: h.currentSilence(),
 		})
 	}
 	return all

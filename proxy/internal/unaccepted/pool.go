@@ -169,6 +169,13 @@ func (p *Pool) shortageOfPlaces(sockets int) Shortage {
 	return None
 }
 
+// Len is the number of sockets in the pool.
+func (p *Pool) Len() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.incomplete.len() + p.waiting.len()
+}
+
 func (p *Pool) memory() int { return p.incomplete.memory + p.waiting.memory }
 
 // trim sheds sockets until the pool is inside its bounds.
