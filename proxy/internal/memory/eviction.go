@@ -23,7 +23,7 @@ func (p *Pool) Sweep(now time.Duration) (again bool) {
 	p.lend() // a reload may have raised the limit
 	var stalled []*Claim
 	for c := range p.claims {
-		if since := c.usage.StalledSince; since != 0 && now-since >= patience && !c.evicted {
+		if since := c.usage.StalledSince; since != 0 && now-since >= patience && !c.evicted && !c.willBeServed() {
 			stalled = append(stalled, c)
 		}
 	}
@@ -33,6 +33,21 @@ func (p *Pool) Sweep(now time.Duration) (again bool) {
 	}
 	p.freeBuffers(now, stalled)
 	return len(p.claims) > 0
+}
+
+// willBeServed reports whether a connection queues for a loan that others, who are not queueing themselves, will repay.
+func (c *Claim) willBeServed() bool {
+	l := c.queued
+	if l == nil {
+		return false
+	}
+	toOthers := l.lent
+	for _, waiting := range l.queue {
+		if waiting.lentBy == l {
+			toOthers -= int64(waiting.lent)
+		}
+	}
+	return toOthers > 0
 }
 
 // recall closes as many stalled borrowers as it takes to serve the queue.

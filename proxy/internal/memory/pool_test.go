@@ -95,3 +95,19 @@ func TestStalledClientsKeepOnlyHalfOfTheBuffersOnceThoseRunOut(t *testing.T) {
 		t.Errorf("%d were closed inside a minute, and %d after it", early, closed())
 	}
 }
+
+func TestABorrowerThatNeedsMoreIsClosedOnlyIfAllBorrowersDo(t *testing.T) {
+	p := NewPool(64 * mib)
+	first := claim(p, Usage{Loan: 8 * mib})
+	second := claim(p, Usage{Loan: 8 * mib})
+	p.Update(first.claim, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Second})
+	p.Sweep(time.Minute)
+	if first.evicted {
+		t.Fatal("it was closed though the other will repay")
+	}
+	p.Update(second.claim, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Minute})
+	p.Sweep(time.Minute)
+	if !first.evicted || second.evicted {
+		t.Errorf("closed: %v %v", first.evicted, second.evicted)
+	}
+}

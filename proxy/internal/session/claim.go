@@ -132,6 +132,24 @@ func (s *Session) stall(now time.Duration) (u memory.Usage) {
 	return u
 }
 
+// noteGrowth follows a client whose messages cannot move until it has sent more: the rest of a packet, or all that lies before a PUBREL.
+// Only a good piece more is progress. With pings or a trickle it could hold its memory for ever.
+func (s *Session) noteGrowth(now time.Duration) {
+	const piece = 16 << 10
+	b := &s.budget
+	if b.charged <= stalledMemory {
+		b.mostFromClient = 0
+		return
+	}
+	f := &s.flows[broker]
+	waiting := len(f.sender.partial) + f.buffered()
+	hasMoved := f.activeAt > b.grewAt || (b.claim != nil && b.claim.lentAt > b.grewAt)
+	if hasMoved || b.mostFromClient == 0 || waiting >= b.mostFromClient+piece {
+		b.mostFromClient = max(waiting, 1)
+		b.grewAt = now
+	}
+}
+
 // stalledSince is since when a flow that holds memory has waited for the client to move, or zero.
 // A wait for the broker, or for a limit of sluice's own, is not held against the client.
 func (s *Session) stalledSince(to turn.Side) time.Duration {
@@ -155,7 +173,7 @@ func (s *Session) stalledSince(to turn.Side) time.Duration {
 	case to == client && f.receiverOwes():
 		return since
 	case to == broker && (c.partial != nil || f.senderOwes()):
-		return max(since, c.advancedAt)
+		return max(since, s.budget.grewAt)
 	}
 	return 0
 }

@@ -71,8 +71,9 @@ type habit struct {
 	name  string
 	good  bool
 	begin func(c, b *end)
-	// step, if there is one, runs every half second for the first ten.
-	step func(c, b *end)
+	// step, if there is one, runs every half second: for the first ten, or for ever if it is restless.
+	step     func(c, b *end)
+	restless bool
 }
 
 var habits = []*habit{
@@ -93,6 +94,8 @@ var habits = []*habit{
 	{name: "never acks", begin: func(c, b *end) { b.publish(3000, 1, 200); c.mute = true }, step: func(c, _ *end) { c.publish(1, 1, 5) }},
 	{name: "never releases", begin: func(c, _ *end) { c.publish(1000, 2, 1000); c.mute = true }},
 	{name: "keeps its PUBRELs", begin: func(c, _ *end) { c.publish(300, 2, 1000); c.mute = true }},
+	{name: "keeps its PUBRELs and pings", restless: true, begin: func(c, _ *end) { c.publish(300, 2, 1000); c.mute = true }, step: func(c, _ *end) { c.ping() }},
+	{name: "both deaf", begin: func(c, b *end) { b.publish(1, 0, 1<<20); c.publish(40, 1, 30_000); c.readPace = 0; b.readPace = 0 }},
 	{name: "half a message", begin: func(c, _ *end) { c.publish(1, 1, 1<<20); c.wire = c.wire[:900_000] }},
 	{name: "half a SUBSCRIBE", begin: func(c, _ *end) { c.subscribe(8, 60_000); c.wire = c.wire[:400_000] }},
 	{name: "trickles a SUBSCRIBE", begin: func(c, _ *end) { c.subscribe(8, 60_000); c.sendPace = 100_000 }, step: func(c, _ *end) { c.sendPace = 5 }},
@@ -175,6 +178,8 @@ func (e *end) publish(count int, qos byte, size int) {
 		e.wire = m.Append(e.wire, codec.V311)
 	}
 }
+
+func (e *end) ping() { e.wire = append(e.wire, encode(codec.V311, "PINGREQ", words{})...) }
 
 func (e *end) subscribe(filters, size int) {
 	s := codec.Subscribe{Type: codec.SUBSCRIBE, ID: math.MaxUint16}
@@ -307,7 +312,7 @@ func (c *crowd) run(within time.Duration) {
 		age := c.now - began
 		done := age > lively
 		for _, g := range c.guests {
-			g.beginStep(age < lively && age%(10*crowdStep) == crowdStep)
+			g.beginStep((age < lively || g.habit.restless) && age%(10*crowdStep) == crowdStep)
 			if g.habit.good && !g.served() {
 				done = false
 				g.checkPatience(age > within)

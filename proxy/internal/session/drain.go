@@ -80,7 +80,8 @@ func (s *Session) advanceDrain(t *turn.Turn) {
 
 // hasUnfinished reports whether any QoS 1 or 2 message is held or in flight, or any message is half sent.
 func (f *flow) hasUnfinished() bool {
-	return f.flights.count > 0 || f.queue.qos12.count > 0 || f.outgoing != nil
+	inFlight := f.window.Used() > 0 || f.senderOwes() || len(f.writing) > 0
+	return inFlight || f.queue.qos12.count > 0 || f.outgoing != nil
 }
 
 func (s *Session) drainTimedOut(t *turn.Turn) {

@@ -185,7 +185,7 @@ func (f *flow) shrinkAt() time.Duration {
 func (f *flow) deadline(now time.Duration) time.Duration {
 	waitsForSocket := len(f.writing) > 0 || f.waitsFor(limit.SlowReader)
 	if f.outgoing != nil {
-		waitsForSocket = len(f.outgoing.chunks) > 0
+		waitsForSocket = len(f.writing) > 0 || len(f.outgoing.chunks) > 0
 	}
 	if waitsForSocket && f.receiver.unsent == 0 {
 		return atOnce(now)

@@ -24,17 +24,9 @@ func faultf(r reason.Reason, format string, args ...any) error {
 
 // input handles a peer's bytes, and keeps those for which there is no room yet.
 func (s *Session) input(t *turn.Turn, from turn.Side, data []byte) {
-	p := &s.peers[from]
-	gathered := len(p.partial)
 	rest := s.parse(t, from, data)
 	if len(rest) > 0 {
 		s.keepUnparsed(from, rest)
-	}
-	// A packet that only trickles in is no progress, or it could hold its memory for ever.
-	const piece = 16 << 10
-	samePacket := gathered > 0 && len(p.partial) == gathered+len(data)
-	if !samePacket || len(p.partial)/piece > gathered/piece {
-		p.advancedAt = t.Now
 	}
 }
 

@@ -1,6 +1,10 @@
 package session
 
-import "github.com/mqtt-sluice/sluice/proxy/internal/memory"
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
+)
 
 // budget is a session's account with the memory limit.
 type budget struct {
@@ -9,7 +13,10 @@ type budget struct {
 	lingering  int // output that was unsent at the close
 	// tablesBefore is what the client's tables cost when memory was last not spent.
 	tablesBefore int
-	claim        *claim
+	// mostFromClient is the most of the client's that has waited since a message last moved, and grewAt when that last rose.
+	mostFromClient int
+	grewAt         time.Duration
+	claim          *claim
 }
 
 func (b *budget) charge(pool *memory.Pool, total, unaccepted int) {
@@ -45,14 +52,27 @@ func (s *Session) Memory() int { return s.budget.charged }
 // memory is all that a flow costs, from its sender's socket to its receiver's.
 func (f *flow) memory() int {
 	tables := f.flights.memory() + f.requests.memory + f.protection.memory()
-	return f.sender.inputMemory() + f.buffered() + tables
+	waiting := f.queue.memory() + f.tailMemory + f.receiver.outputMemory()
+	return f.sender.inputMemory() + waiting + tables
 }
 
 // buffered is the cost of what waits for the receiver. It is what the buffer setting bounds.
-func (f *flow) buffered() int { return f.queue.memory() + f.tailMemory + f.receiver.outputMemory() }
+func (f *flow) buffered() int {
+	waiting := f.queue.memory() + f.tailMemory
+	if f.sender.arriving != nil { // output that was put off waits for that tail, and must not keep it from being read
+		return waiting + f.receiver.unsent
+	}
+	return waiting + f.receiver.outputMemory()
+}
 
 // buffer is the most that the flow may hold, which is less than its setting when memory is short.
-func (f *flow) buffer() int { return min(f.limits.Buffer, f.env.server.Memory.Share()) }
+func (f *flow) buffer() int {
+	most := min(f.limits.Buffer, f.env.server.Memory.Share())
+	if f.outgoing != nil { // more of a message that streams would only wait here instead of in its sender's socket
+		return min(most, socketSlack)
+	}
+	return most
+}
 
 // tableAllowance is how large a table may grow when all memory is spent.
 const tableAllowance = 32 << 10

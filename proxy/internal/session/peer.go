@@ -14,8 +14,7 @@ type peer struct {
 	unparsed    *unparsed
 	arriving    *tail // what its next bytes belong to
 	midPacket   *midPacket
-	behind      int           // during an event: bytes that were read and lie behind the present packet
-	advancedAt  time.Duration // when it last finished a packet, or a good piece of one
+	behind      int // during an event: bytes that were read and lie behind the present packet
 	lastRead    time.Duration
 	lastWritten time.Duration
 	pausedAt    time.Duration // when reading last stopped

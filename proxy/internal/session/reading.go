@@ -70,7 +70,7 @@ func (s *Session) wantsInput(side turn.Side) bool {
 		return s.Room(side) > 0
 	case p.unparsed != nil:
 		return false
-	case p.ownAnswers >= socketSlack && !p.hungUp:
+	case p.ownAnswers >= socketSlack && !p.hungUp && p.arriving == nil:
 		return false // it asks, and does not read the answers
 	case side == client && s.tablesOutgrown():
 		return false
@@ -95,9 +95,6 @@ func (s *Session) exceeds(side turn.Side, slack int) bool {
 	}
 	waiting -= slack
 	most := f.buffer()
-	if f.outgoing != nil { // more would only wait here instead of in the sender's socket
-		most = min(most, socketSlack)
-	}
 	if waiting < most || !s.readsOn(side) {
 		return waiting >= most
 	}

@@ -103,10 +103,14 @@ func (s *Session) Settle(t *turn.Turn) turn.Wants {
 	s.noteUnsent(t)
 	s.chargeMemory()
 	s.noteTables()
-	var read [2]bool
-	for loanChanged := true; loanChanged; {
+	s.noteGrowth(t.Now)
+	read := s.decideReading(t)
+	for range 2 { // a loan may end, and the next begin
+		loanChanged := s.settleClaim(t.Now)
+		if !loanChanged {
+			break
+		}
 		read = s.decideReading(t)
-		loanChanged = s.settleClaim(t.Now)
 	}
 	for side := range s.flows {
 		s.flows[side].watchWindow(t.Now)

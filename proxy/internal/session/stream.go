@@ -248,7 +248,11 @@ func (f *flow) cutTail() {
 	}
 	tl.cut = true
 	f.discardTail(tl)
-	if tl == f.outgoing {
-		f.outgoing = nil
+	if tl != f.outgoing {
+		return
 	}
+	if tl.leaseUntil != 0 {
+		f.endStreamLease()
+	}
+	f.outgoing = nil
 }

@@ -61,7 +61,14 @@ func (f *flow) writeOff(t *turn.Turn, fl *flight) {
 // identifierDueAt is when a message has waited long enough for the flight that has its identifier, or zero for never.
 func (f *flow) identifierDueAt(m *held) time.Duration {
 	fl := f.flights.find(m.id)
-	if fl == nil || f.receiver.isV5() || !fl.credit {
+	switch {
+	case fl == nil:
+		return 0
+	case fl.writtenOff:
+		return m.arrived
+	case fl.local && fl.gotPubrec: // its sender has skipped the PUBREL, and the receiver is done with it
+		return m.arrived + writeOffTime
+	case f.receiver.isV5() || !fl.credit:
 		return 0
 	}
 	// While the receiver keeps answering, a message that has stood in a long queue gives the flight its full time.
@@ -75,7 +82,13 @@ func (f *flow) freeIdentifier(t *turn.Turn, m *held) {
 	if due == 0 || t.Now < due || f.repeatsFlight(&m.message) {
 		return
 	}
-	f.writeOff(t, f.flights.find(m.id))
+	switch fl := f.flights.find(m.id); {
+	case fl.credit:
+		f.writeOff(t, fl)
+	case fl.gotPubrec:
+		f.awaitingPubrelLocal--
+		f.forget(t.Now, fl)
+	}
 	f.forgetWrittenOff(t.Now, m.id)
 	f.sendOwnAcks(t)
 }
