@@ -36,6 +36,7 @@ type Log struct {
 type Admin struct {
 	Address string
 	Token   string
+	Pprof   bool // serve Go's profiles
 }
 
 // Cluster is the cluster block.

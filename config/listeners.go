@@ -49,7 +49,9 @@ func (l *loader) ports(c *Config, top section) {
 	}
 	for _, b := range top.blocks["admin"] {
 		c.Admin = &Admin{Address: "127.0.0.1"}
-		s := l.decode(b, []setting{parsed("address", &c.Admin.Address, loopbackIfBare), text("token", &c.Admin.Token)})
+		s := l.decode(b, []setting{
+			parsed("address", &c.Admin.Address, loopbackIfBare), text("token", &c.Admin.Token), flag("pprof", &c.Admin.Pprof),
+		})
 		claim(s, &c.Admin.Address, adminPort)
 	}
 }

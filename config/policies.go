@@ -21,6 +21,7 @@ var directions = [2]string{"to_broker", "to_client"}
 func policySettings(p *policy.Policy) []setting {
 	return []setting{
 		keyword("mode", &p.Mode, "enforce", "observe"),
+		flag("deny", &p.Deny),
 		integer("receive_maximum", &p.ReceiveMaximum, 1, math.MaxUint16),
 		integer("maximum_qos", &p.MaximumQoS, 0, 2),
 		keyword("on_overrun", &p.OnOverrun, "hold", "disconnect"),
@@ -64,6 +65,9 @@ func (l *loader) policies(c *Config, top section) {
 		p := *c.Policies.Default
 		p.Name = b.Labels[0]
 		s := l.policy(c, &p, b, top)
+		if p.Deny && !s.has("deny") {
+			l.warn(&b.DefRange, fmt.Sprintf("Policy %q inherits deny = true", p.Name), "Its clients are refused. Set deny = false to let them in.")
+		}
 		why := l.match(c, &p.Match, s.blocks["match"])
 		if why != "" {
 			l.warn(&b.DefRange, fmt.Sprintf("Policy %q can never match", p.Name), "%s", why)
@@ -82,7 +86,7 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 			origins[prefix+name] = fmt.Sprintf("policy %q, %s", p.Name, place(&a.Range))
 		}
 	}
-	s := l.decode(b, policySettings(p), "match", "backpressure", directions[0], directions[1])
+	s := l.decode(b, policySettings(p), "match", "backpressure", "flapping", directions[0], directions[1])
 	recordOrigins("", s)
 	if s.has("quota") && p.Quota != "" {
 		l.checkReference(s.where("quota"), "quota", p.Quota, top.blocks["quota"])
@@ -95,12 +99,16 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 			recordOrigins(name+".", inner)
 		}
 	}
+	// These blocks turn their feature on by being there.
+	recordFeature := func(b *hcl.Block, inner section) {
+		origins[b.Type+".enabled"] = fmt.Sprintf("policy %q, %s", p.Name, place(&b.DefRange))
+		recordOrigins(b.Type+".", inner)
+	}
 	for _, b := range s.blocks["backpressure"] {
-		inner := l.backpressure(b, p, c.Cluster != nil)
-		recordOrigins("backpressure.", inner)
-		if !inner.has("enabled") {
-			origins["backpressure.enabled"] = fmt.Sprintf("policy %q, %s", p.Name, place(&b.DefRange))
-		}
+		recordFeature(b, l.backpressure(b, p, c.Cluster != nil))
+	}
+	for _, b := range s.blocks["flapping"] {
+		recordFeature(b, l.flapping(b, p))
 	}
 	return s
 }
@@ -221,6 +229,7 @@ func (c *Config) Explain(p *policy.Policy) (values []Value) {
 		add(name+".", settings)
 	}
 	add("backpressure.", explainBackpressure(p))
+	add("flapping.", explainFlapping(p))
 	return values
 }
 

@@ -125,3 +125,15 @@ func Simple(upstream, listen string) (*Config, error) {
 	cfg.Upstreams = []Upstream{u}
 	return cfg, nil
 }
+
+// SimpleAdmin returns the admin block that has only an address, which is read as it is in a file.
+func SimpleAdmin(address string) (*Admin, error) {
+	address, err := loopbackIfBare(address)
+	if err == nil {
+		address, err = listenAddress(address, adminPort)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("admin: %w", err)
+	}
+	return &Admin{Address: address}, nil
+}

@@ -92,6 +92,18 @@ func DefaultBackpressure() Backpressure {
 	return Backpressure{Messages: 500, Bytes: 8 << 20, GiveUpAfter: 10 * time.Second}
 }
 
+// Flapping refuses, for Pause, a client identifier that the broker has accepted Connects times within Per.
+type Flapping struct {
+	Connects int
+	Per      time.Duration
+	Pause    time.Duration
+}
+
+// DefaultFlapping returns the values of an empty flapping block.
+func DefaultFlapping() Flapping {
+	return Flapping{Connects: 15, Per: time.Minute, Pause: 30 * time.Second}
+}
+
 // Policy is a complete set of limits, with nothing left to inherit. It is not changed once in use.
 type Policy struct {
 	Name           string
@@ -110,6 +122,8 @@ type Policy struct {
 	ToBroker       Direction
 	ToClient       Direction
 	Backpressure   *Backpressure // nil: no publisher waits for the client
+	Deny           bool          // refuse the client as banned, in either mode
+	Flapping       *Flapping     // nil: the client may reconnect as often as it likes
 }
 
 // Default returns the policy that applies where nothing is configured.

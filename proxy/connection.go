@@ -18,13 +18,13 @@ import (
 type connection struct {
 	// The session's own methods serve as Receive, WriteFailed, Tick and Room. It is nil until Start.
 	*session.Session
-	host    host
-	arrived time.Duration
+	host host
 }
 
 func newConnection(s *services, a arrival, client *transport.Client) *connection {
 	l := a.listener
-	c := &connection{arrived: a.at, host: host{
+	c := &connection{host: host{
+		arrived:  a.at,
 		place:    &place{Socket: a.place, handshakeMemory: client.Memory},
 		services: s,
 		listener: l,
@@ -42,7 +42,7 @@ func newConnection(s *services, a arrival, client *transport.Client) *connection
 func (c *connection) Start(t *turn.Turn, link driver.Link) {
 	s := c.host.services
 	timeout := c.host.listener.cfg.ConnectTimeout
-	c.Session = session.New(&c.host, s.state, s.counters.For(stats.NoPolicy, link.Shard()), c.arrived+timeout, timeout)
+	c.Session = session.New(&c.host, s.state, s.counters.For(stats.NoPolicy, link.Shard()), c.host.arrived+timeout, timeout)
 	c.host.link = link
 	c.host.session = c.Session
 	s.registry.add(c)
@@ -90,8 +90,12 @@ func (c *connection) post(f func(*turn.Turn)) bool { return c.host.link.Post(f) 
 
 // reconfigure is the event for a reload.
 func (c *connection) reconfigure(t *turn.Turn) {
-	if c.host.identified() && !c.Closed() {
-		c.Reconfigure(t, c.host.reload())
+	if !c.host.registered() || c.Closed() {
+		return
+	}
+	c.Reconfigure(t, c.host.reload())
+	if c.host.policy.Deny {
+		c.Kick(t, reason.Banned, c.host.explainDenial())
 	}
 }
 
@@ -102,10 +106,10 @@ func (c *connection) drainIfStopping(t *turn.Turn) {
 	}
 }
 
-// describe leaves the row empty for a connection that has sent no CONNECT, or is over.
+// describe leaves the row empty for a connection that has sent no CONNECT, is barred or is over.
 func (c *connection) describe(now time.Duration, row *stats.Connection) {
 	h := &c.host
-	if !h.identified() || c.Closed() {
+	if !h.registered() || c.Closed() {
 		return
 	}
 	*row = stats.Connection{
@@ -115,7 +119,7 @@ func (c *connection) describe(now time.Duration, row *stats.Connection) {
 		Listener: h.client.Listener,
 		Upstream: h.listener.upstream.cfg.Name,
 		Policy:   h.policy.Name,
-		Since:    h.services.state.Epoch.Add(c.arrived),
+		Since:    h.services.state.Epoch.Add(h.arrived),
 	}
 	if address := h.entry.Address(); address != nil {
 		row.Address = address.String()

@@ -27,6 +27,7 @@ const (
 	writtenOff
 	readOnEnded
 	memoryAwaited
+	flappingPaused
 	panicked
 	eventKinds
 )

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // host is the world around one session. It chooses the client's policy, and hands each of the session's
@@ -28,13 +30,14 @@ type host struct {
 	link          driver.Link
 	session       *session.Session
 	source, local netip.AddrPort
+	arrived       time.Duration
 	certSum       *[sha256.Size]byte // nil without a client certificate
 
 	// Touched only during events.
 	client    policy.Client
 	policy    *policy.Policy
 	place     *place           // nil once the broker has accepted the client
-	entry     *admission.Entry // nil until the CONNECT
+	entry     *admission.Entry // nil until the CONNECT, and for a client that is barred
 	watch     brokerWatch
 	heldBytes int    // as the memory keeper last heard
 	ticket    uint64 // for the session's record, once it has been written
@@ -43,7 +46,19 @@ type host struct {
 	loggedCutOff bool
 }
 
-func (h *host) identified() bool { return h.entry != nil }
+// identified reports whether the CONNECT has been read.
+func (h *host) identified() bool { return h.policy != nil }
+
+// registered reports whether the client has been let on to the gate.
+func (h *host) registered() bool { return h.entry != nil }
+
+// clientID is the identifier at the broker, or the CONNECT's own if it is not to go there.
+func (h *host) clientID() string {
+	if h.registered() {
+		return h.entry.ID()
+	}
+	return h.client.ID
+}
 
 // Identify implements session.Host.
 func (h *host) Identify(connect *codec.Connect, clientID string) session.Settings {
@@ -52,6 +67,21 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 		h.client.ID = clientID
 	}
 	settings := h.chooseSettings()
+	h.countConnect()
+	// A barred client is kept from the gate, where it could supersede or delay a connection with the same identifier.
+	why, detail := h.checkBars()
+	if why == reason.None {
+		h.register(connect, clientID)
+	} else {
+		h.link.Post(func(t *turn.Turn) { h.session.Refuse(t, why, detail) })
+	}
+	if h.services.traces.Watched() {
+		h.retrace()
+	}
+	return settings
+}
+
+func (h *host) register(connect *codec.Connect, clientID string) {
 	var credentials []byte
 	if h.certSum != nil {
 		credentials = append(credentials, h.certSum[:]...)
@@ -68,7 +98,6 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 		Arrival:     h.place.Number(),
 	}
 	h.entry = h.services.gate.Register(h.link, h.session, client)
-	return settings
 }
 
 // chooseSettings chooses the connection's policy from the current configuration.
@@ -98,6 +127,9 @@ func (h *host) counters() *stats.Counters {
 
 // Dial implements session.Host.
 func (h *host) Dial(why session.Dial) {
+	if !h.registered() { // its refusal is on the way
+		return
+	}
 	u := h.listener.upstream
 	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Records: h.services.records(u.cfg)}
 	if why != session.DialFirst {
@@ -108,7 +140,11 @@ func (h *host) Dial(why session.Dial) {
 }
 
 // GaveUp implements session.Host.
-func (h *host) GaveUp() { h.entry.LeaveQueue() }
+func (h *host) GaveUp() {
+	if h.registered() {
+		h.entry.LeaveQueue()
+	}
+}
 
 // ConnectAnswered implements session.Host.
 func (h *host) ConnectAnswered() { h.entry.Admission().ConnectAnswered() }
@@ -121,6 +157,10 @@ func (h *host) Accepted(clientID string) (session.Shared, bool) {
 	}
 	h.place.Accept()
 	h.place = nil
+	h.countAcceptance()
+	if h.client.ID == "" && h.services.traces.Watched() { // the broker may have assigned its identifier
+		h.link.Post(func(*turn.Turn) { h.retrace() })
+	}
 	if log := h.services.log; log.IsDebug() {
 		log.Debug("connection accepted", append(h.logFields(), "broker", h.entry.Address().String())...)
 	}
@@ -154,6 +194,7 @@ func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
 
 // Ending implements session.Host.
 func (h *host) Ending(r reason.Reason, detail string) {
+	h.recordClose(r, detail)
 	switch {
 	case r == reason.TakenOver:
 		h.services.events.closed(r, detail, h.takeoverFields()...)
@@ -199,7 +240,7 @@ func (h *host) logFields() []any {
 	if !h.identified() {
 		return fields
 	}
-	return append([]any{"client_id", plaintext.Escape(h.entry.ID()), "policy", h.policy.Name}, fields...)
+	return append([]any{"client_id", plaintext.Escape(h.clientID()), "policy", h.policy.Name}, fields...)
 }
 
 // settle tells the services what an event has changed.
@@ -210,7 +251,7 @@ func (h *host) settle() {
 	} else if !h.choseProbe {
 		h.chooseProbe()
 	}
-	if !h.identified() {
+	if !h.registered() {
 		return
 	}
 	if h.session.Closed() {
@@ -224,7 +265,7 @@ func (h *host) settle() {
 func (h *host) close() {
 	h.reportMemory()
 	h.endBrokerWatch()
-	if h.identified() {
+	if h.registered() {
 		h.entry.Close()
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/proxy/internal/history"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
@@ -124,9 +125,9 @@ func (s *Server) handshake(a arrival) {
 	switch {
 	case errors.Is(err, transport.ErrProbe), s.running.Err() != nil:
 	case errors.As(context.Cause(ctx), &shed):
-		s.handshakeEnded(l, &client, reason.CrowdedOut, s.explainShortage(unaccepted.Shortage(shed)))
+		s.handshakeEnded(a, &client, reason.CrowdedOut, s.explainShortage(unaccepted.Shortage(shed)))
 	default:
-		s.handshakeEnded(l, &client, reason.HandshakeFailed, plaintext.Escape(err.Error()))
+		s.handshakeEnded(a, &client, reason.HandshakeFailed, plaintext.Escape(err.Error()))
 	}
 	a.place.Remove()
 }
@@ -136,9 +137,12 @@ type shedError unaccepted.Shortage
 
 func (shedError) Error() string { return reason.CrowdedOut.String() }
 
-func (s *Server) handshakeEnded(l *listener, client *transport.Client, r reason.Reason, detail string) {
+func (s *Server) handshakeEnded(a arrival, client *transport.Client, r reason.Reason, detail string) {
 	s.counters.For(stats.NoPolicy, 0).Closes[r].Add(1)
-	s.events.closed(r, detail, "listener", l.cfg.Name, "source", client.Source.String())
+	s.events.closed(r, detail, "listener", a.listener.cfg.Name, "source", client.Source.String())
+	s.history.Add(history.Close{
+		At: time.Now(), Lasted: s.now() - a.at, Source: client.Source, Listener: a.listener.cfg.Name, Reason: r, Detail: detail,
+	})
 }
 
 // serve hands a client to a driver.

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"sync"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // registry is every connection of a server.
@@ -37,4 +39,20 @@ func (r *registry) len() int {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return len(r.members)
+}
+
+// visit runs f as an event of each connection, and waits until all have run. Several may run at once.
+func (r *registry) visit(f func(*connection, *turn.Turn)) {
+	var visited sync.WaitGroup
+	for _, c := range r.all() {
+		visited.Add(1)
+		posted := c.post(func(t *turn.Turn) {
+			defer visited.Done()
+			f(c, t)
+		})
+		if !posted {
+			visited.Done()
+		}
+	}
+	visited.Wait()
 }

@@ -18,12 +18,16 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/redisurl"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
 	"github.com/mqtt-sluice/sluice/proxy/internal/cluster"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
+	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/history"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/top"
 	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
@@ -35,8 +39,9 @@ type Server struct {
 	shield  *shield.Shield
 
 	// Nil without a cluster block.
-	redis   *redis.Client
-	cluster *cluster.Cluster
+	redis      *redis.Client
+	cluster    *cluster.Cluster
+	sharedBans *ban.Shared
 
 	// mu orders reloads, the start and the drain.
 	mu      sync.Mutex
@@ -61,6 +66,10 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 	s.unaccepted = unaccepted.NewPool(s.clientBounds)
 	s.memory = memory.NewKeeper(s.state.Memory, epoch)
 	s.localRecords = ledger.NewLocal()
+	s.top = top.New()
+	s.history = history.New()
+	s.bans = ban.NewList()
+	s.flapping = flapping.NewGuard()
 	next, err := s.prepare(cfg, &setup{})
 	if err != nil {
 		return nil, err
@@ -74,6 +83,7 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 		s.redis = open()
 		s.cluster = cluster.New(s.redis, cfg.Cluster.Prefix, s.shield, log)
 		s.sharedRecords = ledger.NewShared(s.redis, cfg.Cluster.Prefix)
+		s.sharedBans = ban.NewShared(s.bans, s.redis, cfg.Cluster.Prefix, log, s.enforceBans)
 	}
 	s.driver, err = driver.New(epoch, os.Getenv("SLUICE_DRIVER") != "goroutines")
 	if err != nil {
@@ -93,8 +103,10 @@ func (s *Server) Run(ctx context.Context) error {
 	s.background.Go(func() { s.shield.Run(lasting) })
 	s.background.Go(func() { s.memory.Run(lasting) })
 	s.background.Go(func() { s.unaccepted.Run(lasting) })
+	s.background.Go(func() { s.top.Run(lasting) })
 	if s.cluster != nil {
-		s.cluster.Join(ctx)
+		s.joinCluster(ctx)
+		s.background.Go(func() { s.sharedBans.Run(lasting) })
 		s.background.Go(func() { s.cluster.Run(lasting) })
 		s.background.Go(func() { s.sharedRecords.Run(lasting) })
 	}
@@ -111,6 +123,14 @@ func (s *Server) Run(ctx context.Context) error {
 	defer time.AfterFunc(time.Until(end), func() { _ = closeCluster() }).Stop() // a frozen Redis gets no longer
 	s.background.Wait()
 	return closeCluster()
+}
+
+// joinCluster gets the first shares and the bans before any client is taken. It does both at once, so that an absent Redis costs one timeout.
+func (s *Server) joinCluster(ctx context.Context) {
+	var joining sync.WaitGroup
+	joining.Go(func() { s.sharedBans.Sync(ctx) })
+	s.cluster.Join(ctx)
+	joining.Wait()
 }
 
 func (s *Server) closeCluster() error {

@@ -8,10 +8,15 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/history"
 	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/top"
+	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
 	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
@@ -25,6 +30,12 @@ type services struct {
 	memory     *memory.Keeper
 	counters   stats.Registry
 	registry   registry
+
+	top      *top.Counter
+	history  *history.History
+	traces   trace.Hub
+	bans     *ban.List
+	flapping *flapping.Guard
 
 	localRecords  *ledger.Local
 	sharedRecords *ledger.Shared // nil without a cluster block

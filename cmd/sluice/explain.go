@@ -76,6 +76,11 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 		return err
 	}
 
+	if p.Deny {
+		cmd.Println("\nThe policy has deny = true, so this client is refused.")
+		return nil
+	}
+
 	// A window of n lets n messages through in each round trip.
 	window := func(name string, n int) bound { return bound{name, float64(n) / roundTrip.Seconds()} }
 	toBroker := []bound{

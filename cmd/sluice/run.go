@@ -7,6 +7,7 @@ import (
 	"os/signal"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -27,7 +28,7 @@ const (
 )
 
 func runCommand() *cobra.Command {
-	var path, upstream, listen string
+	var path, upstream, listen, admin string
 	var protected []string
 	cmd := &cobra.Command{
 		Use:   "run",
@@ -37,7 +38,7 @@ func runCommand() *cobra.Command {
 SIGHUP reloads the configuration, as does a change to it or to a certificate.
 SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 		Example: `  sluice run --upstream broker:1883
-  sluice run --upstream localhost:1883 --listen :1884
+  sluice run --upstream localhost:1883 --listen :1884 --admin 127.0.0.1:9883
   sluice run --upstream broker:1883 --backpressure 'historian-*'
   sluice run --config sluice.hcl`,
 		Args: cobra.NoArgs,
@@ -54,6 +55,13 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 					return err
 				}
 				addBackpressure(cfg, protected)
+				if cmd.Flags().Changed("admin") {
+					cfg.Admin, err = config.SimpleAdmin(admin)
+					if err != nil {
+						return err
+					}
+					cfg.Admin.Token = strings.TrimSpace(os.Getenv("SLUICE_ADMIN_TOKEN"))
+				}
 				return serve(cmd, cfg, nil, nil)
 			}
 			source := config.NewSource(path)
@@ -69,10 +77,12 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 	cmd.Flags().StringVar(&listen, "listen", ":1883", "the `ADDRESS` that clients connect to, with --upstream")
 	cmd.Flags().StringArrayVar(&protected, "backpressure", nil,
 		"make publishers wait for the subscribers whose client identifier matches this `GLOB`, with --upstream; may be repeated")
+	cmd.Flags().StringVar(&admin, "admin", "", "open the admin port at this `ADDRESS`, with --upstream; its token is SLUICE_ADMIN_TOKEN, if that is set")
 	cmd.MarkFlagsOneRequired("config", "upstream")
 	cmd.MarkFlagsMutuallyExclusive("config", "upstream")
 	cmd.MarkFlagsMutuallyExclusive("config", "listen")
 	cmd.MarkFlagsMutuallyExclusive("config", "backpressure")
+	cmd.MarkFlagsMutuallyExclusive("config", "admin")
 	return cmd
 }
 

@@ -7,8 +7,13 @@ import (
 	"unicode/utf8"
 )
 
-// maxLen is how many bytes of a text are shown. An identifier may have 65,535.
-const maxLen = 256
+const (
+	// maxLen is how many bytes of a text are shown. An identifier may have 65,535.
+	maxLen   = 256
+	ellipsis = "…"
+	// MaxClipped is the length of the longest text that Clip returns.
+	MaxClipped = maxLen + len(ellipsis)
+)
 
 // Escape spells out every character that is not printable, and the backslash, as Go would, and cuts a long text short.
 func Escape(s string) string {
@@ -25,7 +30,28 @@ func Escape(s string) string {
 		s = s[n:]
 	}
 	if s != "" {
-		b.WriteString("…")
+		b.WriteString(ellipsis)
 	}
 	return b.String()
+}
+
+// Clip cuts a long text short without escaping it, so that keeping it costs little. A text that has been clipped stays the same.
+func Clip(s string) string {
+	if len(s) <= MaxClipped {
+		return s
+	}
+	return string(AppendClipped(nil, s))
+}
+
+// AppendClipped appends a text as Clip returns it.
+func AppendClipped[T string | []byte](to []byte, text T) []byte {
+	if len(text) <= MaxClipped {
+		return append(to, text...)
+	}
+	end := maxLen
+	for end > maxLen-utf8.UTFMax && !utf8.RuneStart(text[end]) {
+		end--
+	}
+	to = append(to, text[:end]...)
+	return append(to, ellipsis...)
 }

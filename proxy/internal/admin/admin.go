@@ -1,4 +1,4 @@
-// Package admin serves metrics, health and status over HTTP. It only reads, and knows the server only as a Source.
+// Package admin serves metrics, health and status over HTTP, and takes an operator's kicks and bans. It knows the server only as a Source.
 package admin
 
 import (
@@ -8,13 +8,16 @@ import (
 	"net/http"
 	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
 )
 
 // Source is the server.
@@ -31,6 +34,15 @@ type Source interface {
 	Flapping() []adminapi.Flapping
 	Bans() []adminapi.Ban
 	WatchTotals() adminapi.WatchTotals
+	// Trace starts a trace, which runs until stop is called.
+	Trace(adminapi.Filter) (w *trace.Watcher, stop func(), err error)
+	// Profiling reports whether Go's profiles are to be served.
+	Profiling() bool
+
+	// These carry out and log the orders of the operator whose address is by.
+	Kick(target ban.Target, by string) adminapi.Outcome
+	Ban(target ban.Target, duration time.Duration, by string) (adminapi.Outcome, error)
+	Unban(target ban.Target, by string) (adminapi.Outcome, error)
 }
 
 type handlers struct {
@@ -48,6 +60,14 @@ func Handler(source Source, counters *stats.Registry) http.Handler {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", h.ready)
 	mux.HandleFunc("GET /v1/connections", h.private(h.connections))
+	mux.HandleFunc("GET /v1/top", h.private(h.serveTop))
+	mux.HandleFunc("GET /v1/closes", h.private(h.serveCloses))
+	mux.HandleFunc("GET /v1/trace", h.private(h.serveTrace))
+	mux.HandleFunc("GET /v1/bans", h.private(h.serveBans))
+	mux.HandleFunc("GET /debug/pprof/{name...}", h.private(h.serveProfile))
+	mux.HandleFunc("POST /v1/kick", h.command(h.kick))
+	mux.HandleFunc("POST /v1/bans", h.command(h.ban))
+	mux.HandleFunc("DELETE /v1/bans", h.command(h.unban))
 	h.addPageRoutes(mux)
 	return mux
 }
@@ -63,10 +83,9 @@ func (h *handlers) ready(w http.ResponseWriter, _ *http.Request) {
 // private guards the routes that name clients.
 func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Cache-Control", "no-store")
-		w.Header().Set("X-Content-Type-Options", "nosniff")
+		setPrivateHeaders(w)
 		switch token := h.source.Token(); {
-		case local(r), token != "" && subtle.ConstantTimeCompare([]byte(givenToken(r)), []byte(token)) == 1:
+		case local(r), token != "" && isToken(givenToken(r), token):
 			next(w, r)
 		case token == "":
 			http.Error(w, "this route answers only on loopback, as localhost or by address, unless the admin block sets a token", http.StatusForbidden)
@@ -75,6 +94,15 @@ func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
 			http.Error(w, "send the admin token as a bearer token or as the password", http.StatusUnauthorized)
 		}
 	}
+}
+
+func setPrivateHeaders(w http.ResponseWriter) {
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+}
+
+func isToken(given, token string) bool {
+	return subtle.ConstantTimeCompare([]byte(given), []byte(token)) == 1
 }
 
 // local reports whether a request comes from this machine and asks for it by address or as localhost.
@@ -93,6 +121,10 @@ func givenToken(r *http.Request) string {
 	if _, password, ok := r.BasicAuth(); ok {
 		return password
 	}
+	return bearerToken(r)
+}
+
+func bearerToken(r *http.Request) string {
 	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
 		return token
 	}

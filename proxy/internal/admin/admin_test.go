@@ -11,7 +11,11 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
-type source struct{ token string }
+// source has many connections and nothing else. A call of a method that it lacks panics.
+type source struct {
+	Source
+	token string
+}
 
 func (s source) Token() string      { return s.token }
 func (source) Ready() error         { return nil }
@@ -35,7 +39,7 @@ func get(token, url, peer, authorization string) *httptest.ResponseRecorder {
 	r, w := httptest.NewRequest(http.MethodGet, url, nil), httptest.NewRecorder()
 	r.RemoteAddr = peer
 	r.Header.Set("Authorization", authorization)
-	Handler(source{token}, new(stats.Registry)).ServeHTTP(w, r)
+	Handler(source{token: token}, new(stats.Registry)).ServeHTTP(w, r)
 	return w
 }
 

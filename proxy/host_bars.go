@@ -1,0 +1,61 @@
+package proxy
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+)
+
+// checkBars says why a CONNECT is refused before any dial: a policy's deny, a ban, or a pause for flapping. Otherwise it returns reason.None.
+func (h *host) checkBars() (why reason.Reason, detail string) {
+	if h.policy.Deny {
+		return reason.Banned, h.explainDenial()
+	}
+	if b := h.services.bans.Find(h.client); b != nil {
+		return reason.Banned, explainBan(b)
+	}
+	if !h.guardsFlapping() {
+		return reason.None, ""
+	}
+	refused := h.services.flapping.Refuses(time.Now(), h.flappingKey(), h.policy.Mode)
+	if !refused {
+		return reason.None, ""
+	}
+	f := h.policy.Flapping
+	return reason.Flapping, fmt.Sprintf("accepted %d times within %v, so its policy's flapping block refuses it for %v", f.Connects, f.Per, f.Pause)
+}
+
+func (h *host) explainDenial() string {
+	return fmt.Sprintf("policy %q has deny = true", h.policy.Name)
+}
+
+func explainBan(b *ban.Ban) string { return "banned until " + b.Until.UTC().Format(time.RFC3339) }
+
+// guardsFlapping is false for a client without an identifier, as it is given a new one each time.
+func (h *host) guardsFlapping() bool { return h.policy.Flapping != nil && h.client.ID != "" }
+
+func (h *host) flappingKey() flapping.Client {
+	return flapping.Client{Upstream: h.listener.upstream.cfg.Name, Username: h.client.Username, ID: h.client.ID}
+}
+
+// countAcceptance is called when the broker has accepted the client. A CONNECT that it refuses could be anybody's.
+func (h *host) countAcceptance() {
+	if !h.guardsFlapping() {
+		return
+	}
+	f := h.policy.Flapping
+	paused := h.services.flapping.Accepted(time.Now(), h.flappingKey(), *f, h.policy.Mode)
+	if !paused {
+		return
+	}
+	message := "a client reconnects too often, and is refused for a while"
+	if h.policy.Mode == policy.Observe {
+		message = "a client reconnects too often, and would be refused for a while if its policy were enforced"
+	}
+	fields := append(h.logFields(), "setting", "flapping", "connects", f.Connects, "per", f.Per, "pause", f.Pause)
+	h.services.events.warn(flappingPaused, message, fields...)
+}
