@@ -25,6 +25,17 @@ const (
 	RankDeliveredBytes Rank = "delivered_bytes"
 )
 
+// Has reports whether rows of this kind have the figure of a rank.
+func (b By) Has(r Rank) bool {
+	switch b {
+	case ByTopic:
+		return r != RankConnects
+	case BySource:
+		return r == RankConnects || r == RankAny
+	}
+	return true
+}
+
 // TopQuery asks for the first Limit rows.
 type TopQuery struct {
 	By    By

@@ -2,8 +2,10 @@
 package plaintext
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
+	"unicode/utf16"
 	"unicode/utf8"
 )
 
@@ -54,4 +56,20 @@ func AppendClipped[T string | []byte](to []byte, text T) []byte {
 	}
 	to = append(to, text[:end]...)
 	return append(to, ellipsis...)
+}
+
+// JSON spells out the characters that are not printable in JSON that encoding/json wrote. It means the same afterwards.
+// That package escapes only those of ASCII, and a terminal also obeys others, such as C1 controls and marks of direction.
+func JSON(encoded []byte) []byte {
+	safe := make([]byte, 0, len(encoded))
+	for _, r := range string(encoded) {
+		if r == '\n' || strconv.IsPrint(r) {
+			safe = utf8.AppendRune(safe, r)
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, r) {
+			safe = fmt.Appendf(safe, `\u%04x`, unit)
+		}
+	}
+	return safe
 }

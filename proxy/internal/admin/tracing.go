@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"encoding/json"
 	"net/http"
 	"time"
 
@@ -59,10 +58,9 @@ func sendLines(w http.ResponseWriter, lines []adminapi.TraceLine) error {
 	if err != nil {
 		return err
 	}
-	encoder := json.NewEncoder(w)
 	for _, line := range lines {
 		line.Time = line.Time.UTC()
-		err := encoder.Encode(line)
+		err := writeJSONLine(w, line)
 		if err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
+	"github.com/mqtt-sluice/sluice/internal/plaintext"
 )
 
 // maxCloses lets one page hold the whole history.
@@ -24,14 +26,11 @@ func (h *handlers) serveTop(w http.ResponseWriter, r *http.Request) {
 			adminapi.RankMessages, adminapi.RankBytes, adminapi.RankConnects, adminapi.RankDelivered, adminapi.RankDeliveredBytes),
 		Limit: min(q.number("limit", 20), maxPage),
 	}
-	ranksTraffic := query.Rank != adminapi.RankAny && query.Rank != adminapi.RankConnects
 	switch {
 	case q.err != nil:
 		http.Error(w, q.err.Error(), http.StatusBadRequest)
-	case query.By == adminapi.ByTopic && query.Rank == adminapi.RankConnects:
-		http.Error(w, "topics have no connects: rank those by client_id, username or source", http.StatusBadRequest)
-	case query.By == adminapi.BySource && ranksTraffic:
-		http.Error(w, "sources are ranked only by connects", http.StatusBadRequest)
+	case !query.By.Has(query.Rank):
+		http.Error(w, "topics have no connects, and sources have nothing else", http.StatusBadRequest)
 	default:
 		sendJSON(w, h.source.Top(query))
 	}
@@ -55,7 +54,17 @@ func (h *handlers) serveBans(w http.ResponseWriter, _ *http.Request) {
 
 func sendJSON(w http.ResponseWriter, answer any) {
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(answer) // the reader has gone
+	_ = writeJSONLine(w, answer) // the reader has gone
+}
+
+// writeJSONLine writes JSON that is safe to show in a terminal as it is.
+func writeJSONLine(w io.Writer, value any) error {
+	encoded, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	_, err = w.Write(append(plaintext.JSON(encoded), '\n'))
+	return err
 }
 
 // parameters is a request's query. err is the last thing found wrong with it.
