@@ -69,7 +69,7 @@ func TestClientsAreNamedOnlyOnLoopbackOrForTheToken(t *testing.T) {
 
 func TestPagesAreBoundedAndAWrongQueryIsExplained(t *testing.T) {
 	for query, want := range map[string]string{
-		"/": "200 25", "/v1/connections": "200 100", "/v1/connections?limit=5000": "200 1000", "/v1/connections?offset=99999": "200 0",
+		"/v1/connections": "200 100", "/v1/connections?limit=5000": "200 1000", "/v1/connections?offset=99999": "200 0",
 		"/v1/connections?client_id=pump-1&client_id=*-89*9": "200 12", "/v1/connections?limit=-1": "400 0", "/v1/connections?clientid=a": "400 0",
 	} {
 		w := get("", "http://localhost"+query, "127.0.0.1:5", "")

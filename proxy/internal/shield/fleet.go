@@ -19,7 +19,7 @@ const (
 	headroom = 1.25
 	// leaseWait is how long a CONNECT goes on asking for a place under a fleet's connection cap.
 	leaseWait = 750 * time.Millisecond
-	// answerWait bounds its whole wait. A call to a frozen Redis fails within it, and the CONNECT then gets the even share.
+	// answerWait bounds its whole wait. A call to a frozen Redis fails within it.
 	answerWait = 1500 * time.Millisecond
 )
 

@@ -80,14 +80,15 @@ func (a *Acceptor) Memory(received int) int {
 }
 
 // Open does the handshakes, until ctx ends. If that fails it closes the client's socket.
-// grew is told the new cost of a handshake that is larger than usual.
+// grew is told a handshake's cost when the client's first bytes come, and again if it becomes larger than usual.
 func (a *Acceptor) Open(ctx context.Context, c *Client, grew func(memory int)) error {
 	raw := c.Conn
 	c.Memory = a.Memory(0)
 	received := 0
 	meter := func(n int) {
+		first := received == 0
 		received += n
-		if memory := a.Memory(received); memory > c.Memory {
+		if memory := a.Memory(received); first || memory > c.Memory {
 			c.Memory = memory
 			grew(memory)
 		}
@@ -119,6 +120,7 @@ func (a *Acceptor) handshake(c *Client, meter func(n int)) error {
 		c.Early = early
 		return nil
 	}
+	meter(len(early))
 	metered := &replay{Conn: c.Conn, early: early, meter: meter}
 	defer func() { metered.meter = nil }()
 	c.Conn = metered
