@@ -29,6 +29,11 @@ func node(t *testing.T) string {
 	return Program(t, "node")
 }
 
+func aedes(t *testing.T) string {
+	address := FreeAddress()
+	return Start(t, address, exec.Command(node(t), "testdata/node/aedes.js", Port(address))).Address
+}
+
 func python(t *testing.T) string {
 	for _, program := range []string{"/usr/bin/python3", "python3"} {
 		if exec.Command(program, "-c", "import paho.mqtt").Run() == nil {
@@ -137,10 +142,7 @@ func TestRealClientsWorkWithRealBrokers(t *testing.T) {
 		{"Mosquitto", mosquitto, "", 2},
 		{"NATS", nats, `protocol = "3.1.1"`, 2},
 		{"RabbitMQ", func(t *testing.T) string { return RabbitMQ(t).Address }, "maximum_qos = 1", 1},
-		{"Aedes", func(t *testing.T) string {
-			address := FreeAddress()
-			return Start(t, address, exec.Command(node(t), "testdata/node/aedes.js", Port(address))).Address
-		}, "", 2},
+		{"Aedes", aedes, "", 2},
 	}
 	// Each broker fills its own column. The table needs them all, so this waits where t.Parallel would not.
 	var (
