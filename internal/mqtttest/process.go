@@ -78,7 +78,7 @@ func (p *Process) Restart() {
 	Check(t, err)
 	defer log.Close()
 	m := p.template
-	cmd := &exec.Cmd{Path: m.Path, Args: m.Args, Env: m.Env, Dir: m.Dir, Stdout: log, Stderr: log, SysProcAttr: m.SysProcAttr, Err: m.Err}
+	cmd := &exec.Cmd{Path: m.Path, Args: m.Args, Env: m.Env, Dir: m.Dir, Stdin: m.Stdin, Stdout: log, Stderr: log, SysProcAttr: m.SysProcAttr, Err: m.Err}
 	Check(t, cmd.Start())
 	exited := make(chan struct{})
 	p.cmd = cmd

@@ -3,6 +3,8 @@
 echo PORT LEVEL TOPIC QOS COUNT   prints them as they come back
 backlog PORT TOPIC COUNT          queues them all at QoS 2, and reconnects until each is acknowledged;
                                   after every thousand it waits for a SIGHUP
+flood PORT NAME KEEP_ALIVE COUNT SIZE
+                                  queues them all at QoS 1, padded to SIZE, and leaves when each is acknowledged
 """
 import itertools
 import queue
@@ -58,4 +60,28 @@ def backlog(port: str, topic: str, count: str) -> None:
     client.disconnect()
 
 
-{"echo": echo, "backlog": backlog}[sys.argv[1]](*sys.argv[2:])
+def flood(port: str, name: str, keep_alive: str, count: str, size: str) -> None:
+    events: queue.Queue[str] = queue.Queue()
+    client = new_client(client_id=name)
+    client.will_set(f"will/{name}", "gone", 1)
+    client.on_connect = lambda *_: events.put("connected")
+    client.on_publish = lambda *_: events.put("acknowledged")
+    client.on_disconnect = lambda *_: events.put("disconnected")
+
+    def expect(wanted: str) -> None:
+        event = events.get()
+        if event != wanted:
+            sys.exit(f"{event}, not {wanted}")
+
+    client.connect("127.0.0.1", int(port), int(keep_alive))
+    client.loop_start()
+    expect("connected")
+    for n in range(int(count)):
+        client.publish(f"data/{name}", str(n).ljust(int(size)), 1)
+    for _ in range(int(count)):
+        expect("acknowledged")
+    client.disconnect()
+    expect("disconnected")
+
+
+{"echo": echo, "backlog": backlog, "flood": flood}[sys.argv[1]](*sys.argv[2:])
