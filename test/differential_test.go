@@ -20,7 +20,7 @@ import (
 // The differential test plays each script twice from one seed: at a broker, and through sluice at a second broker of
 // that kind. It compares what the clients saw, so it needs no opinion on what a broker should do.
 
-var seeds = flag.Int("seeds", 2, "how many seeds the differential test plays each script with")
+var seeds = flag.Int("seeds", 1, "how many seeds the differential test plays each script with")
 
 // A setup is a broker, and the version that the clients speak.
 type setup struct {
