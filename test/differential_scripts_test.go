@@ -491,6 +491,8 @@ func playSloppyPackets(r *scriptRun) {
 				device.awaitClose()
 			}
 			device.awaitAcks()
+			// Aedes handles the rest of a read even after it has closed, so no message may share one with the mistake.
+			device.ping()
 		}
 		// Two round trips give an answer that the broker sends late the time to arrive.
 		for range 2 {
