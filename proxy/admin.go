@@ -109,6 +109,7 @@ func (v adminView) Status() stats.Status {
 		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(), Lags: s.shield.Lags(),
 	}
 	current := s.setup.Load()
+	status.Unaccepted = s.unaccepted.Len()
 	status.Addresses = v.addresses()
 	status.Observing = observing(current.cfg.Policies)
 	if current.admin != nil {
@@ -147,25 +148,17 @@ func observing(policies policy.Set) (names []string) {
 
 // Connections asks each connection to describe itself, as only its own events may read it.
 func (v adminView) Connections() []stats.Connection {
-	all := v.s.registry.all()
-	rows := make([]stats.Connection, len(all))
-	var described sync.WaitGroup
-	for i, c := range all {
-		described.Add(1)
-		posted := c.post(func(t *turn.Turn) {
-			defer described.Done()
-			c.describe(t.Now, &rows[i])
-		})
-		if !posted {
-			described.Done()
+	var mu sync.Mutex
+	rows := make([]stats.Connection, 0, v.s.registry.len())
+	v.s.registry.visit(func(c *connection, t *turn.Turn) {
+		var row stats.Connection
+		c.describe(t.Now, &row)
+		if row.State == "" {
+			return
 		}
-	}
-	described.Wait()
-	listed := rows[:0]
-	for i := range rows {
-		if rows[i].State != "" {
-			listed = append(listed, rows[i])
-		}
-	}
-	return listed
+		mu.Lock()
+		defer mu.Unlock()
+		rows = append(rows, row)
+	})
+	return rows
 }

@@ -102,7 +102,9 @@ func TestAnOperatorSeesWhoWaitsForWhomAndOtherTopicsNoticeNothing(t *testing.T) 
 	waiting := listing(t, s, "held_by=backpressure").Connections
 	same(t, "who waits for whom", []any{len(waiting), waiting[0].ClientID, waiting[0].WaitsFor}, []any{1, "held", "reader<b>"})
 	same(t, "the lag", listing(t, s, "client_id=reader*").Connections[0].Lag.Messages, 50)
-	if page := s.Get("/"); strings.Count(page, "reader&lt;b&gt;") != 3 || !strings.Contains(page, "1 waiting") {
+	holds := summary(t, s).Holds
+	same(t, "the summary", []any{holds[0].Limit, holds[0].Clients, holds[0].WaitsFor}, []any{"backpressure", []string{"held"}, []string{"reader<b>"}})
+	if page := s.Get("/"); !strings.Contains(page, "reader&lt;b&gt;") || !strings.Contains(page, "1 waiting") {
 		t.Errorf("the page is\n%s", page)
 	}
 	same(t, "a metric names the client", strings.Contains(s.Get("/metrics"), "reader<"), false)

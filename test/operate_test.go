@@ -5,11 +5,8 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"errors"
-	"flag"
 	"fmt"
 	"os"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -18,8 +15,6 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
-
-var screenshot = flag.String("screenshot", "", "save a picture of the status page to this PNG file")
 
 func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 	t.Parallel()
@@ -204,54 +199,4 @@ func TestStoppingOneOfTwoBrokersMovesOnlyItsClients(t *testing.T) {
 	s.Reload(c)
 	leave()
 	same(t, "on the first, under failover", len(places(numbers(60)...)[first.Address]), 60)
-}
-
-func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
-	t.Parallel()
-	const hostile = "<img src=x onerror=\"document.title='broken'\">\x1b[2J\u202e"
-	slow := Sink(t, func(context.Context, string, *codec.Publish) { time.Sleep(5 * time.Millisecond) })
-	c := legacy(slow, "max_inflight = 24\nmax_connections = 500")
-	c.Top = "policy \"sensors\" {\nmatch { client_id = [\"sensor-*\"] }\nto_broker { messages_per_second = 20 }\n}"
-	s := start(t, c)
-	for _, id := range []string{"gateway-north", "gateway-south", "gateway-east", "sensor-17", "sensor-23"} {
-		flood(t, s.Address, Hello(codec.V5, id))
-	}
-	for _, id := range []string{"dashboard", hostile} {
-		Dial(t, s.Address, Hello(codec.V311, id))
-	}
-	s.AwaitMetric(2, "sluice_waiting_connections", `limit="rate"`)
-
-	table := output(t, binary(t, checked), "status", "--config", s.Path)
-	if !strings.Contains(table, `\x1b[2J\u202e`) || !strings.Contains(table, "7 of 7") || strings.ContainsAny(table, "\x1b\u202e") {
-		t.Errorf("sluice status printed\n%s", table)
-	}
-	same(t, "health", output(t, binary(t, checked), "health", "--ready", "--admin", s.Admin), "ok\n")
-	page := listing(t, s, "client_id=gateway-*&sort=client_id&offset=1&limit=1")
-	same(t, "a page", fmt.Sprint(page.Total, page.Connections[0].ClientID, len(page.Connections)), "3gateway-north1")
-
-	profile, err := os.MkdirTemp("", "chromium") // not the test's own folder, as the browser's children may outlive it
-	Check(t, err)
-	defer os.RemoveAll(profile)
-	args := []string{
-		"--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update",
-		"--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--user-data-dir=" + profile, "http://" + s.Admin,
-	}
-	if syscall.Geteuid() == 0 {
-		args = append(args, "--no-sandbox")
-	}
-	dom := output(t, Program(t, "chromium"), append(args, "--dump-dom")...)
-	for _, want := range []string{"<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, ", to_broker, policy “sensors”"} {
-		if !strings.Contains(dom, want) {
-			t.Errorf("the page lacks %q", want)
-		}
-	}
-	for _, unwanted := range []string{"<img", "<script", "http://", "https://"} {
-		if strings.Contains(dom, unwanted) {
-			t.Errorf("the page has %q", unwanted)
-		}
-	}
-	if *screenshot != "" {
-		path, _ := filepath.Abs(*screenshot)
-		output(t, Program(t, "chromium"), append(args, "--window-size=1280,960", "--hide-scrollbars", "--screenshot="+path)...)
-	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -102,6 +103,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape{collector: c, out: out}
 	status := c.source.Status()
 	s.process(status)
+	s.watch(c.source.WatchTotals())
 	for name, shards := range c.counters.ByPolicy() {
 		s := s.with("policy", name)
 		for r := reason.None + 1; r < reason.Count; r++ {
@@ -193,9 +195,18 @@ func (s scrape) flow(flows []*stats.Flow) {
 	s.histogram("sluice_ack_seconds", "From sending a message on to its receiver's first answer.", flows, func(f *flow) *stats.Histogram { return &f.AckTime })
 }
 
+func (s scrape) watch(totals adminapi.WatchTotals) {
+	s.gauge("sluice_bans", "Bans in force.", float64(totals.Bans))
+	s.gauge("sluice_flapping_paused_clients", "Identifiers that a flapping block refuses, or would in observe mode.", float64(totals.FlappingPaused))
+	s.counter("sluice_flapping_observed_total", "CONNECTs that observe mode let in during a flapping pause.", float64(totals.FlappingObserved))
+	s.gauge("sluice_traces", "Traces that are running.", float64(totals.Traces))
+	s.counter("sluice_trace_lines_dropped_total", "Lines that a trace left out because its reader was slow.", float64(totals.TraceLinesDropped))
+}
+
 func (s scrape) process(st stats.Status) {
 	s.with("version", st.Version).gauge("sluice_build_info", "Always 1.", 1)
 	s.gauge("sluice_sockets", "Client connections in any state.", float64(st.Sockets))
+	s.gauge("sluice_unaccepted_sockets", "Client connections that the broker has not accepted.", float64(st.Unaccepted))
 	s.gauge("sluice_draining", "1 during the drain.", truth(st.Draining))
 	s.gauge("sluice_memory_used_bytes", "Bytes that count against memory_limit.", float64(st.MemoryUsed))
 	s.gauge("sluice_memory_limit_bytes", "The memory_limit in force.", float64(st.MemoryLimit))
@@ -208,6 +219,7 @@ func (s scrape) process(st stats.Status) {
 		s := s.with("upstream", a.Upstream, "address", a.Address)
 		s.gauge("sluice_broker_up", "1 unless the address is down, stalled or a loop.", truth(a.Healthy))
 		s.gauge("sluice_broker_stalled", "1 while the address owes answers and gives none.", truth(a.Stalled))
+		s.gauge("sluice_broker_silent_seconds", "For how long the address has owed answers and given none.", a.Silence.Seconds())
 		s.counter("sluice_broker_dial_failures_total", "Dials for a client that failed.", float64(a.DialFailures))
 		s.with("protocol", a.Protocol).gauge("sluice_broker_info", "Always 1.", 1)
 	}

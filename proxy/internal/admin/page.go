@@ -2,76 +2,120 @@ package admin
 
 import (
 	"cmp"
-	_ "embed"
-	"html/template"
-	"math"
+	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
-	"time"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
-const pageRows = 25
+// The most rows in a table of connections, and in any other table.
+const (
+	pageRows  = 25
+	shortRows = 8
+	// topRows is how many leaders are listed for each of messages, bytes and connects.
+	topRows = 4
+)
 
-//go:embed page.html
-var pageSource string
+// pages serves the status page and the summary that it shows. They only read.
+type pages struct {
+	source   Source
+	counters *stats.Registry
+	snapshot snapshot
+}
 
-var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
-	"text":   plaintext.Escape,
-	"bytes":  func(n int64) string { return humanize.IBytes(uint64(max(n, 0))) },
-	"number": number,
-	"count":  humanize.Comma,
-	"amount": amount,
-	"age":    func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) },
-}).Parse(pageSource))
+func (h *handlers) addPageRoutes(mux *http.ServeMux) {
+	p := &pages{source: h.source, counters: h.counters, snapshot: snapshot{take: h.source.Connections}}
+	mux.HandleFunc("GET /{$}", h.private(p.front))
+	mux.HandleFunc("GET /client", h.private(p.client))
+	mux.HandleFunc("GET /v1/summary", h.private(p.summary))
+}
 
-// amount writes a shared limit's figure in the unit of its setting.
-func amount(setting string, n float64) string {
-	if strings.Contains(setting, "bytes") {
-		return humanize.IBytes(uint64(max(n, 0)))
+// front is the overview, or with a query the connections that it selects.
+func (p *pages) front(w http.ResponseWriter, r *http.Request) {
+	query := r.URL.Query()
+	text := strings.TrimSpace(query.Get("q"))
+	query.Del("q")
+	chosen, err := parseQuery(query, pageRows)
+	switch {
+	case err != nil:
+		http.Error(w, err.Error(), http.StatusBadRequest)
+	case text == "" && len(query) == 0:
+		render(w, "overview", p.overview())
+	default:
+		render(w, "search", p.search(text, query, &chosen))
 	}
-	return number(n)
 }
 
-// number keeps the decimals of a rate below 10 only.
-func number(n float64) string {
-	if n < 10 {
-		return humanize.FtoaWithDigits(n, 2)
+// part is the first rows of a table that may have more.
+type part[Row any] struct {
+	Rows  []Row
+	Total int
+}
+
+func firstOf[Row any](rows []Row) part[Row] {
+	return part[Row]{Rows: rows[:min(len(rows), shortRows)], Total: len(rows)}
+}
+
+type overviewPage struct {
+	frame
+	adminapi.Summary
+	Cluster         *stats.Cluster
+	Charts          []chart
+	Topics, Clients []adminapi.TopRow
+	Lags            part[stats.Lag]
+	Flapping        part[adminapi.Flapping]
+	Bans            part[adminapi.Ban]
+	Closes          adminapi.Closes
+	CloseCounts     []closeCount
+	Busiest         part[*stats.Connection]
+}
+
+func (p *pages) overview() overviewPage {
+	m := p.moment()
+	m.connections = sync.OnceValue(m.connections)
+	return overviewPage{
+		frame:       newFrame(&m.status, "sluice"),
+		Summary:     m.summary(),
+		Cluster:     m.status.Cluster,
+		Charts:      charts(m.history),
+		Topics:      p.loudest(adminapi.ByTopic),
+		Clients:     p.loudest(adminapi.ByClientID),
+		Lags:        firstOf(slices.SortedFunc(slices.Values(m.status.Lags), compareLags)),
+		Flapping:    firstOf(p.source.Flapping()),
+		Bans:        firstOf(p.source.Bans()),
+		Closes:      p.source.Closes(adminapi.ClosesQuery{Limit: shortRows}),
+		CloseCounts: closeCounts(p.counters),
+		Busiest:     choose(m.connections(), &selection{limit: shortRows}, ""),
 	}
-	return humanize.Comma(int64(math.Round(n)))
 }
 
-// meanings say what each limit that holds traffic is, with DIRECTION for the direction's block.
-var meanings = [limit.Count]string{
-	limit.Window:        "The receiver has a full window of unacknowledged messages: DIRECTION.window, or its own Receive Maximum.",
-	limit.Identifier:    "The sender has reused a packet identifier that is still in flight.",
-	limit.SlowReader:    "The receiver is not reading its socket.",
-	limit.Opening:       "The broker has not accepted the client yet.",
-	limit.Rate:          "The connection's own rate: DIRECTION.messages_per_second or bytes_per_second.",
-	limit.SharedWindow:  "The broker's shared window is full: the upstream's max_inflight or max_inflight_bytes, or the size to which they have adapted.",
-	limit.UpstreamRate:  "The upstream's messages_per_second or bytes_per_second.",
-	limit.QuotaRate:     "The messages_per_second or bytes_per_second of the policy's quota.",
-	limit.Backpressure:  "A subscriber that has backpressure is as far behind as it may be. The table of subscribers says which.",
-	limit.ConnectRate:   "Clients are queuing to connect: the upstream's connects_per_second.",
-	limit.MaxConnecting: "Clients are queuing to connect, as the broker has enough CONNECTs to answer: the upstream's max_connecting, or the size to which it has adapted.",
+// loudest leaves out those that lead only in what is delivered to them, for which the page has no column.
+func (p *pages) loudest(by adminapi.By) []adminapi.TopRow {
+	top := p.source.Top(adminapi.TopQuery{By: by, Limit: topRows})
+	return slices.DeleteFunc(top.Rows, func(row adminapi.TopRow) bool { return row.Sent.Messages == 0 && row.Connects == 0 })
 }
 
-// connectQueues are the settings at which clients wait to be dialled.
-var connectQueues = map[string]limit.Limit{"connects_per_second": limit.ConnectRate, "max_connecting": limit.MaxConnecting}
+// BrokersInTrouble reports whether an address is not answering.
+func (o overviewPage) BrokersInTrouble() bool {
+	return slices.ContainsFunc(o.Brokers, func(b adminapi.BrokerHealth) bool { return !b.IsAnswering() })
+}
 
-// hold is a limit that is holding traffic now.
-type hold struct {
-	Limit, Direction, Policy, Meaning string
-	Connections                       float64
+// compareLags puts first those that were given up, then those with most publishers waiting, then the largest.
+func compareLags(a, b stats.Lag) int {
+	return cmp.Or(
+		cmp.Compare(truth(b.GivenUp), truth(a.GivenUp)),
+		cmp.Compare(b.Waiting, a.Waiting),
+		cmp.Compare(b.Messages, a.Messages),
+		cmp.Compare(a.Name, b.Name),
+	)
 }
 
 type closeCount struct {
@@ -79,74 +123,61 @@ type closeCount struct {
 	Count  float64
 }
 
-type view struct {
-	stats.Status
-	adminapi.Listing
-	Connected, InFlight, Held, Stripped float64
-	Holds                               []hold
-	Closes                              []closeCount
-	LagCount                            int
-}
-
-func (h *handlers) page(w http.ResponseWriter, r *http.Request) {
-	listing, err := h.list(r.URL.Query(), pageRows)
-	if err != nil {
-		http.Error(w, err.Error(), http.StatusBadRequest)
-		return
-	}
-	v := view{Status: h.source.Status(), Listing: listing}
-	var all []*stats.Counters
-	for name, shards := range h.counters.ByPolicy() {
-		all = append(all, shards...)
-		for side, direction := range directions {
-			v.addFlow(name, direction, flowsOf(shards, side))
-		}
-	}
-	for _, l := range v.Limits {
-		if queue, ok := connectQueues[l.Setting]; ok && l.Waiting > 0 {
-			v.Holds = append(v.Holds, hold{queue.String(), "to_broker", "", meanings[queue], float64(l.Waiting)})
-		}
-	}
-	v.chooseLags()
-	slices.SortFunc(v.Holds, func(a, b hold) int {
-		return cmp.Or(cmp.Compare(b.Connections, a.Connections), cmp.Compare(a.Policy+a.Limit, b.Policy+b.Limit))
-	})
-	v.Connected = sum(all, func(c *stats.Counters) *atomic.Int64 { return &c.Connections })
+// closeCounts returns the reasons that have been given since the start, the commonest first.
+func closeCounts(counters *stats.Registry) (counts []closeCount) {
+	shards := slices.Concat(slices.Collect(maps.Values(counters.ByPolicy()))...)
 	for why := range reason.Count {
-		if n := sum(all, func(c *stats.Counters) *atomic.Int64 { return &c.Closes[why] }); n > 0 {
-			v.Closes = append(v.Closes, closeCount{why.String(), n})
+		n := sum(shards, func(c *stats.Counters) *atomic.Int64 { return &c.Closes[why] })
+		if n > 0 {
+			counts = append(counts, closeCount{why.String(), n})
 		}
 	}
-	w.Header().Set("Content-Type", "text/html; charset=utf-8")
-	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
-	_ = pageTemplate.Execute(w, v) // the reader has gone
+	slices.SortStableFunc(counts, func(a, b closeCount) int { return cmp.Compare(b.Count, a.Count) })
+	return counts
 }
 
-// chooseLags keeps the lags that matter most: those given up, then those with most publishers waiting, then the largest.
-func (v *view) chooseLags() {
-	v.LagCount = len(v.Lags)
-	slices.SortFunc(v.Lags, func(a, b stats.Lag) int {
-		return cmp.Or(
-			cmp.Compare(truth(b.GivenUp), truth(a.GivenUp)),
-			cmp.Compare(b.Waiting, a.Waiting),
-			cmp.Compare(b.Messages, a.Messages),
-			cmp.Compare(a.Name, b.Name),
-		)
-	})
-	v.Lags = v.Lags[:min(len(v.Lags), pageRows)]
+type searchPage struct {
+	frame
+	Filters     url.Values
+	Connections part[*stats.Connection]
+	Closes      adminapi.Closes
 }
 
-func (v *view) addFlow(policy, direction string, flows []*stats.Flow) {
-	v.InFlight += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.InFlight })
-	v.Held += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Held })
-	v.Stripped += sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Stripped })
-	for l := range limit.All() {
-		if n := sum(flows, func(f *stats.Flow) *atomic.Int64 { return &f.Waiting[l] }); n > 0 {
-			v.Holds = append(v.Holds, hold{l.String(), direction, policy, strings.ReplaceAll(meanings[l], "DIRECTION", direction), n})
+func (p *pages) search(text string, filters url.Values, chosen *selection) searchPage {
+	status := p.source.Status()
+	page := searchPage{frame: newFrame(&status, "Search · sluice"), Filters: filters}
+	page.Search = text
+	page.Connections = choose(p.snapshot.get(), chosen, text)
+	if text != "" {
+		page.Closes = p.closesMentioning(text)
+	}
+	return page
+}
+
+// closesMentioning looks for a text in identifiers, and failing that in usernames and then in sources.
+func (p *pages) closesMentioning(text string) (found adminapi.Closes) {
+	globs := []string{"*" + text + "*"}
+	for _, filter := range []adminapi.Filter{{ClientID: globs}, {Username: globs}, {Source: globs}} {
+		found = p.source.Closes(adminapi.ClosesQuery{Filter: filter, Limit: pageRows})
+		if found.Total > 0 {
+			break
 		}
 	}
+	return found
 }
 
-func (h *handlers) addPageRoutes(mux *http.ServeMux) {
-	mux.HandleFunc("GET /{$}", h.private(h.page))
+// choose returns a page of the selected connections that have a text in their identifier, username or source.
+func choose(all []stats.Connection, chosen *selection, text string) part[*stats.Connection] {
+	match := policy.Match{ClientID: []string{"*" + text + "*"}}
+	hasText := func(field string) bool { return match.Fits(policy.Client{ID: field}) }
+	offset := min(chosen.offset, len(all))
+	best := leaders{size: offset + min(chosen.limit, maxPage), compare: chosen.compare}
+	for i := range all {
+		c := &all[i]
+		mentionsText := hasText(c.ClientID) || hasText(c.Username) || hasText(c.Source)
+		if mentionsText && !chosen.excludes(c) {
+			best.offer(c)
+		}
+	}
+	return part[*stats.Connection]{Rows: best.first[min(offset, len(best.first)):], Total: best.offered}
 }
