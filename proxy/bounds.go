@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime"
 	"syscall"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -21,6 +22,8 @@ const (
 	leastPlaces   = 8192
 	// leastPoolMemory has room for the largest CONNECT.
 	leastPoolMemory = 1 << 20
+	// poolPatience allows for a handshake on a slow link or a slow device.
+	poolPatience = 3 * time.Second
 
 	descriptorAdvice = "out of file descriptors: each client needs two, so raise the limit (ulimit -n)"
 )
@@ -35,6 +38,7 @@ func (s *services) clientBounds() unaccepted.Bounds {
 		Connections: max(forClients/2, 1),
 		Places:      int(max(memoryLimit/bytesPerPlace, leastPlaces)),
 		Memory:      int(max(memoryLimit/8, leastPoolMemory)),
+		Patience:    poolPatience,
 	}
 }
 

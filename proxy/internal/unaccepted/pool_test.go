@@ -2,14 +2,19 @@ package unaccepted
 
 import (
 	"context"
+	"fmt"
 	"net/netip"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 )
 
-const plenty = 1 << 30
+const (
+	plenty   = 1 << 30
+	patience = 3 * time.Second
+)
 
 // site is a pool whose sockets close as soon as they are shed.
 type site struct {
@@ -22,6 +27,7 @@ type site struct {
 
 func run(t *testing.T, bounds Bounds, f func(s *site)) {
 	synctest.Test(t, func(t *testing.T) {
+		bounds.Patience = patience
 		s := &site{t: t, limits: bounds}
 		s.Pool = NewPool(func() Bounds { return s.limits })
 		f(s)
@@ -42,7 +48,7 @@ func (s *site) arrive(memory int) *Socket {
 func (s *site) expectShed(why Shortage, numbers ...uint64) {
 	s.t.Helper()
 	if !slices.Equal(s.shed, numbers) || s.why != why {
-		s.t.Fatalf("shed %v for shortage %d, want %v for %d", s.shed, s.why, numbers, why)
+		s.t.Fatalf("shed %.200s for shortage %d, want %v for %d", fmt.Sprint(s.shed), s.why, numbers, why)
 	}
 }
 
@@ -57,7 +63,7 @@ func TestSilentSocketsAreShedOldestFirstAndNeverCostAWaitingOneItsPlace(t *testi
 	})
 }
 
-func TestAFullQueueShedsItsOldestForAWholeConnect(t *testing.T) {
+func TestAFullQueueThatIsStuckShedsItsOldestForAWholeConnect(t *testing.T) {
 	run(t, Bounds{Connections: plenty, Places: 2, Memory: plenty}, func(s *site) {
 		for range 4 {
 			s.arrive(0).Wait(50)
@@ -80,11 +86,11 @@ func TestAcceptedClientsAreNeverShedButUseUpTheDescriptors(t *testing.T) {
 func TestLargeConnectsAreShedBeforeOlderSmallOnes(t *testing.T) {
 	for name, grow := range map[string]func(*Socket, int){"incomplete": (*Socket).SetMemory, "waiting": (*Socket).Wait} {
 		t.Run(name, func(t *testing.T) {
-			run(t, Bounds{Connections: plenty, Places: plenty, Memory: 1000}, func(s *site) {
+			run(t, Bounds{Connections: plenty, Places: plenty, Memory: 1000 << 10}, func(s *site) {
 				s.arrive(0)
 				grow(s.arrive(0), 10)
 				for range 3 {
-					grow(s.arrive(0), 350)
+					grow(s.arrive(0), 350<<10)
 				}
 				s.expectShed(Memory, 3)
 			})
@@ -98,33 +104,121 @@ func TestARefusedSocketThatLingersGoesFirst(t *testing.T) {
 			s.arrive(0)
 		}
 		s.arrive(0).Linger()
+		time.Sleep(leastTime)
 		s.arrive(0)
 		s.expectShed(Descriptors, extraPlaces+1)
 	})
 }
 
-func TestAStormOfHandshakesTenTimesThePoolWaitsAndIsNotShed(t *testing.T) {
-	run(t, Bounds{Connections: plenty, Places: plenty, Memory: 1000 * 1000}, func(s *site) {
-		for i := range 10_000 {
-			socket := s.arrive(1000)
-			time.AfterFunc(time.Duration(300+i%400)*time.Millisecond, func() {
-				socket.Wait(50)
-				socket.Accept()
+func TestAStormOfSlowHandshakesWaitsAndIsNotShed(t *testing.T) {
+	const cost = 12 << 10
+	for name, c := range map[string]struct {
+		memory             int
+		silence, handshake time.Duration
+	}{
+		"a small pool":           {1 << 20, 0, 400 * time.Millisecond},
+		"a tiny pool":            {64 << 10, 500 * time.Millisecond, time.Second},
+		"very slow clients":      {1 << 20, 0, 2900 * time.Millisecond},
+		"they are slow to start": {32 << 20, 2500 * time.Millisecond, time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			run(t, Bounds{Connections: plenty, Places: plenty, Memory: c.memory}, func(s *site) {
+				for range 10 * c.memory / cost {
+					socket := s.arrive(cost)
+					time.AfterFunc(c.silence, func() { socket.SetMemory(cost) })
+					time.AfterFunc(c.silence+c.handshake, func() {
+						socket.Wait(50)
+						socket.Accept()
+					})
+				}
+				time.Sleep(time.Minute)
+				s.expectShed(None)
 			})
+		})
+	}
+}
+
+func TestAStormOfWholeConnectsWaitsWhileTheBrokerAcceptsAnybody(t *testing.T) {
+	for name, c := range map[string]struct {
+		bounds Bounds
+		size   int
+	}{
+		"memory":       {Bounds{Connections: plenty, Places: plenty, Memory: 1 << 20}, 1300},
+		"large tokens": {Bounds{Connections: plenty, Places: plenty, Memory: 1 << 20}, 5500},
+		"descriptors":  {Bounds{Connections: 100, Places: plenty, Memory: plenty}, 50},
+		"places":       {Bounds{Connections: plenty, Places: 100, Memory: plenty}, 50},
+	} {
+		t.Run(name, func(t *testing.T) {
+			run(t, c.bounds, func(s *site) {
+				const clients = 1500
+				queue := make(chan *Socket, clients)
+				var broker sync.WaitGroup
+				broker.Go(func() {
+					for range clients {
+						socket := <-queue
+						time.Sleep(time.Second)
+						socket.Accept()
+						s.RemoveAccepted()
+					}
+				})
+				for range clients {
+					socket := s.arrive(0)
+					time.AfterFunc(200*time.Millisecond, func() {
+						socket.Wait(c.size)
+						queue <- socket
+					})
+				}
+				broker.Wait()
+				s.expectShed(None)
+			})
+		})
+	}
+}
+
+func TestAFloodHoldsANewcomerUpOnlyBrieflyAndSparesAHandshake(t *testing.T) {
+	run(t, Bounds{Connections: 500, Places: plenty, Memory: plenty}, func(s *site) {
+		began := time.Now()
+		for range 1000 {
+			s.arrive(0)
 		}
-		time.Sleep(time.Second)
-		s.expectShed(None)
+		honest := s.arrive(0)
+		honest.SetMemory(100)
+		for range 4000 {
+			s.arrive(0)
+		}
+		if took := time.Since(began); took > patience+2*time.Second {
+			s.t.Errorf("the last of them was let in after %v", took)
+		}
+		if slices.Contains(s.shed, honest.Number()) {
+			s.t.Error("the handshake was shed")
+		}
 	})
 }
 
-func TestAFloodHoldsANewcomerUpOnlyBriefly(t *testing.T) {
-	run(t, Bounds{Connections: 500, Places: plenty, Memory: plenty}, func(s *site) {
-		began := time.Now()
-		for range 5000 {
+func TestHandshakesThatNeverFinishAreShedInTheEnd(t *testing.T) {
+	run(t, Bounds{Connections: 2, Places: plenty, Memory: plenty}, func(s *site) {
+		for range 2 + extraPlaces {
+			s.arrive(0).SetMemory(100)
+		}
+		s.arrive(0)
+		s.expectShed(Descriptors, 1)
+	})
+}
+
+func TestPatienceIsWholeAgainAfterAFlood(t *testing.T) {
+	run(t, Bounds{Connections: 10, Places: plenty, Memory: plenty}, func(s *site) {
+		for range 100 {
 			s.arrive(0)
 		}
-		if took := time.Since(began); took > 2*time.Second {
-			s.t.Errorf("the last of them was let in after %v", took)
+		s.limits.Connections = 30
+		time.Sleep(2 * patience)
+		for range 30 {
+			s.arrive(0)
+		}
+		began := time.Now()
+		s.arrive(0)
+		if waited := time.Since(began); waited < patience {
+			s.t.Errorf("a newcomer pushed its way in after %v", waited)
 		}
 	})
 }

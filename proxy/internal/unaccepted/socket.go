@@ -16,8 +16,8 @@ type Socket struct {
 	// Guarded by the pool's lock.
 	group   *group // nil once it has been shed or has left
 	element *list.Element
+	joined  time.Time // when it came into its group
 	memory  int
-	lingers bool
 	shedFor Shortage
 	onShed  func(Shortage)
 }
@@ -29,12 +29,13 @@ func (p *Pool) Add(peer netip.Addr, memory int) *Socket {
 	defer p.unlock()
 	p.added++
 	s.number = p.added
-	s.joinGroup(&p.incomplete)
+	s.joinGroup(&p.silent)
 	return s
 }
 
 func (s *Socket) joinGroup(g *group) {
 	s.group = g
+	s.joined = time.Now()
 	s.element = g.sockets.PushBack(s)
 	g.memory += s.memory
 }
@@ -60,8 +61,8 @@ func (s *Socket) OnShed(f func(Shortage)) {
 	}
 }
 
-// SetMemory says what an incomplete socket costs.
-func (s *Socket) SetMemory(memory int) { s.move(&s.pool.incomplete, memory) }
+// SetMemory says that an incomplete socket has begun to send, and what it costs.
+func (s *Socket) SetMemory(memory int) { s.move(&s.pool.begun, memory) }
 
 // Wait says that the socket has sent a whole CONNECT, and what it costs.
 func (s *Socket) Wait(memory int) { s.move(&s.pool.waiting, memory) }
@@ -76,10 +77,11 @@ func (s *Socket) move(to *group, memory int) {
 	s.group.memory += memory - s.memory
 	s.memory = memory
 	if s.group != to {
+		if to == &p.waiting {
+			p.noteConnect(time.Since(s.arrived))
+		}
 		s.leaveGroup()
 		s.joinGroup(to)
-		p.waited = max(p.waited-patiencePerConnect, 0)
-		p.signalChange()
 	}
 	p.trim()
 }
@@ -103,9 +105,8 @@ func (s *Socket) Linger() {
 	}
 	s.leaveGroup()
 	s.memory = 0
-	s.lingers = true
-	s.joinGroup(&p.incomplete)
-	p.incomplete.sockets.MoveToFront(s.element)
+	s.joinGroup(&p.lingering)
+	p.signalChange()
 }
 
 // MayBeAhead reports whether a socket from the same peer, which came just before this one, has yet to show its CONNECT.
@@ -114,16 +115,7 @@ func (s *Socket) MayBeAhead() bool {
 	p := s.pool
 	p.mu.Lock()
 	defer p.unlock()
-	for e := p.incomplete.sockets.Back(); e != nil; e = e.Prev() {
-		other := e.Value.(*Socket)
-		if other.lingers || time.Since(other.arrived) >= leastTime {
-			break
-		}
-		if other.number < s.number && other.peer == s.peer {
-			return true
-		}
-	}
-	return false
+	return p.silent.hasYoungPredecessor(s) || p.begun.hasYoungPredecessor(s)
 }
 
 // Accept takes the socket out of the pool, as the broker has accepted it. It counts against the descriptors until Pool.RemoveAccepted.
@@ -133,6 +125,7 @@ func (s *Socket) Accept() {
 	defer p.unlock()
 	s.leave()
 	p.accepted++
+	p.waits.forAcceptance = 0
 }
 
 // Remove follows the close of a socket that was never accepted.
