@@ -111,6 +111,7 @@ func (e *Entry) dial(ctx context.Context, via Route, id string) {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return
 	}
+	e.awaitOwnClose(ctx)
 	e.supersedeOwnConnects(ctx)
 	e.cancelWills(ctx)
 	e.attach(conn, address, record)

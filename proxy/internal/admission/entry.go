@@ -42,13 +42,14 @@ const (
 
 // Entry is one connection at the gate. Its methods are called during that connection's events.
 type Entry struct {
-	gate    *Gate
-	link    driver.Link
-	session Session
-	client  Client // only the ID changes, under the gate's lock
-	stage   stage  // changes during its own events, under the gate's lock
+	gate     *Gate
+	link     driver.Link
+	session  Session
+	client   Client // only the ID changes, under the gate's lock
+	stage    stage  // changes during its own events, under the gate's lock
+	readLate bool   // a CONNECT that came after its own was read before it
 
-	outdated   atomic.Bool // its user has sent a newer CONNECT
+	outdated   atomic.Bool // a newer CONNECT has its client identifier
 	clientLeft atomic.Bool // its client closed before the broker's answer
 	successor  atomic.Pointer[successor]
 
@@ -60,6 +61,7 @@ type Entry struct {
 	leaveQueue context.CancelFunc
 	attempt    *attempt // from Dial to the end of its event
 	waiters    []waiter
+	firstWaits *firstWaits // nil unless its answer or its flush has been waited for
 }
 
 // ID is the client identifier at the broker.
@@ -91,6 +93,7 @@ func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Admission, 
 	// The announcement comes first, so that an older connection finds this one either still dialled or announced.
 	e.announceAcceptance()
 	e.gate.setStage(e, accepted)
+	e.firstWaits = nil // the wait for its flush is a new one
 	return e.admission, true
 }
 
@@ -103,6 +106,9 @@ func (e *Entry) Settle() {
 	if e.stage < accepted {
 		e.settleUnaccepted()
 		e.startAttempt()
+	}
+	if e.firstWaits != nil && e.answered() && !e.session.HasUndelivered() {
+		e.firstWaits = nil
 	}
 	if len(e.waiters) > 0 {
 		e.notifyWaiters()

@@ -64,9 +64,13 @@ func (g *Gate) Register(link driver.Link, s Session, c Client) *Entry {
 	defer g.mu.Unlock()
 	g.list(e)
 	for _, other := range g.byID[c.ID] {
-		sameUser := e.sameUpstream(other) && e.sameUsername(other)
-		if sameUser && other.unansweredBefore(e) {
+		switch {
+		case !e.sameUpstream(other):
+		case other.unansweredBefore(e):
 			other.markOutdated()
+		case e.before(other):
+			e.readLate = true
+			e.outdated.Store(true)
 		}
 	}
 	return e

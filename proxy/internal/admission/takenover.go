@@ -19,7 +19,8 @@ type successor struct {
 	acceptedAt time.Time // zero if it superseded a CONNECT
 }
 
-// markOutdated tells an unaccepted entry that its user has sent a newer CONNECT.
+// markOutdated tells an unaccepted entry that a newer CONNECT has its client identifier.
+// The username need not match: it may hold a fresh token, and only a CONNECT that has nothing to lose is superseded.
 func (e *Entry) markOutdated() {
 	already := e.outdated.Swap(true)
 	if !already {

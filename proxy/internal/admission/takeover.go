@@ -23,6 +23,10 @@ const (
 	// shortWait is how long it waits for what may never come: the answer to a CONNECT
 	// that has other credentials, or the close by which a broker shows that it has read a flush.
 	shortWait = 250 * time.Millisecond
+	// stayWait is how long a client must stay to show that it waits for its answer, and did not come only to publish and close.
+	stayWait = time.Second
+	// closeWait is how long a close that came right behind a CONNECT may take to be read.
+	closeWait = 100 * time.Millisecond
 	// cancelWait is how long it waits for the broker to take note of a cancelled will.
 	cancelWait = 2 * time.Second
 	// orderPause is how often it looks whether the sockets that came just before it have been read.
@@ -41,7 +45,7 @@ func (e *Entry) awaitTurn(ctx context.Context, a attempt) {
 	}
 	patience, cancel := context.WithTimeout(ctx, flushWait)
 	defer cancel()
-	e.awaitOwnConnects(patience)
+	e.awaitOwnConnectsBriefly(patience)
 	if e.clientLeft.Load() {
 		// Nobody waits for this answer, so a client that connects, publishes and closes in a loop keeps its order however slow the broker is.
 		e.awaitOwnConnects(ctx)
@@ -57,16 +61,32 @@ func (e *Entry) awaitTurn(ctx context.Context, a attempt) {
 	}
 }
 
+// awaitOwnConnectsBriefly gives up once the oldest of them has been waited for long enough, by this attempt or by earlier ones.
+// Even then it waits for stayWait, as only a client that stays may go past them.
+func (e *Entry) awaitOwnConnectsBriefly(ctx context.Context) {
+	own := e.gate.namesakes(e, e.followsOwnConnect)
+	if len(own) == 0 {
+		return
+	}
+	deadline := e.deadlineFor(ctx, own[len(own)-1])
+	ctx, cancel := context.WithTimeout(ctx, max(time.Until(deadline), stayWait))
+	defer cancel()
+	e.awaitOwnConnects(ctx)
+}
+
 // awaitOwnConnects waits for the answers to the same client's earlier CONNECTs.
 func (e *Entry) awaitOwnConnects(ctx context.Context) {
-	isOwn := func(other *Entry) bool { return other.unansweredBefore(e) && e.sameCredentials(other) }
 	for ctx.Err() == nil {
-		previous := e.gate.newest(e, isOwn)
+		previous := e.gate.newest(e, e.followsOwnConnect)
 		if previous == nil {
 			return
 		}
 		previous.await(ctx, (*Entry).answered)
 	}
+}
+
+func (e *Entry) followsOwnConnect(other *Entry) bool {
+	return other.unansweredBefore(e) && e.sameCredentials(other)
 }
 
 func (e *Entry) followsOtherConnect(other *Entry) bool {
@@ -81,19 +101,31 @@ func (e *Entry) awaitFlushes(ctx context.Context) {
 	}
 }
 
-// awaitFlush waits until an accepted connection's messages have reached the broker. A client that is back may have left
-// no sign of its going, so its own connection is waited for even if that looks live.
+// awaitFlush waits until an accepted connection's messages have reached the broker.
 func (e *Entry) awaitFlush(ctx context.Context, old *Entry) {
+	ctx, stop := context.WithDeadline(ctx, e.deadlineFor(ctx, old))
+	defer stop()
 	sameClient := e.sameCredentials(old)
-	old.await(ctx, func(old *Entry) bool {
-		if sameClient {
-			return !old.session.HasUndelivered()
-		}
-		return !old.session.Flushing()
-	})
+	old.await(ctx, func(old *Entry) bool { return old.flushedFor(sameClient) })
 	briefly, cancel := context.WithTimeout(ctx, shortWait)
 	defer cancel()
 	old.await(briefly, func(old *Entry) bool { return !old.session.Finishing() })
+}
+
+// awaitOwnClose holds back a CONNECT that a newer one has overtaken, and which it would throw off the broker.
+// Its client has most likely gone, and it is superseded as soon as that close has been read.
+func (e *Entry) awaitOwnClose(ctx context.Context) {
+	if !e.outdated.Load() {
+		return
+	}
+	hasOvertaken := func(other *Entry) bool { return e.before(other) && other.stage != queueing }
+	if !e.readLate && e.gate.newest(e, hasOvertaken) == nil {
+		return
+	}
+	select {
+	case <-ctx.Done():
+	case <-time.After(closeWait):
+	}
 }
 
 // supersedeOwnConnects ends the same client's earlier CONNECTs that have still not been sent, as they would throw this one off the broker.
