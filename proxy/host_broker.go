@@ -41,7 +41,9 @@ func (h *host) reportBrokerHealth() {
 	}
 	if heardAt := uint32(h.session.BrokerHeardAt()); heardAt != w.heardAt {
 		w.heardAt = heardAt
-		traffic.NoteAnswer(h.link.Shard())
+		if !h.session.BrokerBacklogged() {
+			traffic.NoteAnswer(h.link.Shard())
+		}
 	}
 	if pingable := h.session.CanPingBroker(); pingable != w.pingable.Load() {
 		w.pingable.Store(pingable)

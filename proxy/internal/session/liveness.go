@@ -6,11 +6,14 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
+// oldBytesTime is how long after a pause a broker's bytes may still be old ones out of the sockets' buffers.
+const oldBytesTime = time.Second
+
 // BrokerOwes reports whether the broker has something to answer on this connection, and sluice is reading it.
 func (s *Session) BrokerOwes() bool {
 	b := &s.peers[broker]
 	switch {
-	case b.paused, b.readClosed, s.phase == closed:
+	case s.BrokerBacklogged(), b.readClosed, s.phase == closed:
 		return false
 	case b.midPacket != nil: // a ping would be waiting in sluice, behind the message
 		return b.unsent > 0 || s.flows[broker].flights.oldest() != nil
@@ -21,6 +24,15 @@ func (s *Session) BrokerOwes() bool {
 	return s.flows[broker].receiverOwes() || s.pings.answered < s.pings.sent
 }
 
+// BrokerBacklogged reports whether the broker is not being read, or lately was not. What comes from it may then have been
+// sent long ago, so the connection shows neither that the broker answers nor that it does not.
+func (s *Session) BrokerBacklogged() bool {
+	b := &s.peers[broker]
+	lastActive := max(s.brokerHeardAt, b.lastWritten)
+	latelyPaused := b.resumedAt != 0 && lastActive < b.resumedAt+oldBytesTime
+	return b.paused || latelyPaused
+}
+
 // BrokerHeardAt is when the broker last sent anything, or zero.
 func (s *Session) BrokerHeardAt() time.Duration { return s.brokerHeardAt }
 
@@ -28,7 +40,7 @@ func (s *Session) BrokerHeardAt() time.Duration { return s.brokerHeardAt }
 func (s *Session) CanPingBroker() bool {
 	b := &s.peers[broker]
 	writable := !b.writeClosed && b.midPacket == nil
-	return s.phase.established() && !b.paused && writable
+	return s.phase.established() && !s.BrokerBacklogged() && writable
 }
 
 // TestBroker is the event that pings a silent broker, unless a ping is on its way. The client sees nothing of it.
