@@ -25,7 +25,10 @@ const (
 	leaseTime   = 5 * time.Second
 	// settlingTime is how long the replicas get to report their shares again to a Redis that has lost them.
 	settlingTime = 3 * time.Second
-	batchSize    = 128
+	// outageTime is how long leases must have stood still before the connection caps are split evenly.
+	// It lies between two regular rounds, so that their jitter does not matter.
+	outageTime = 1400 * time.Millisecond
+	batchSize  = 128
 )
 
 //go:embed lease.lua
@@ -44,6 +47,9 @@ type Cluster struct {
 	settling    bool // at the last call that succeeded, shares were frozen
 	fleetSize   int  // the last number of replicas that can be believed
 	lastRefused bool // the last failure that was logged was an error reply from Redis
+
+	leasedAt     time.Time // the end of the last round in which leases could change
+	failedRounds int       // since then
 
 	mu     sync.Mutex
 	status stats.Cluster
@@ -88,13 +94,24 @@ func (c *Cluster) Run(ctx context.Context) {
 func (c *Cluster) round(ctx context.Context, onlyUrgent bool) {
 	c.shield.Lease(onlyUrgent, func(claims []shield.Claim) bool {
 		answered := c.leaseAll(ctx, claims)
-		if answered && !c.settling {
-			c.shield.SplitCapsEvenly(0)
-		} else {
-			c.shield.SplitCapsEvenly(c.fleetSize)
-		}
+		c.noteRound(answered && !c.settling)
 		return answered
 	})
+}
+
+// noteRound splits the connection caps evenly during an outage. One slow call is none: clients that
+// get in on the even part stay, and would keep the fleet over its cap long after Redis has answered again.
+func (c *Cluster) noteRound(leased bool) {
+	if leased {
+		c.leasedAt = time.Now()
+		c.failedRounds = 0
+		c.shield.SplitCapsEvenly(0)
+		return
+	}
+	c.failedRounds++
+	if c.failedRounds > 1 && time.Since(c.leasedAt) >= outageTime {
+		c.shield.SplitCapsEvenly(c.fleetSize)
+	}
 }
 
 // leaseAll leases the claims in batches, and reports whether Redis answered every call.
@@ -193,7 +210,7 @@ func (c *Cluster) noteFailure(err error) {
 	outageBegins := c.status.Reachable || c.status.Errors == 0
 	if outageBegins || refused != c.lastRefused {
 		c.lastRefused = refused
-		c.log.Warn("Redis is unreachable: keeping the present shares, and at least an even part of each connection cap", "error", err.Error())
+		c.log.Warn("Redis is unreachable: keeping the present shares, and if that lasts at least an even part of each connection cap", "error", err.Error())
 	}
 	c.status.Reachable = false
 	c.status.Errors++
