@@ -44,6 +44,8 @@ type health struct {
 	probeCameBack bool // the last probe arrived at such a listener
 	hasAnswered   bool // since it was last unreachable
 
+	spokeAt time.Time // when it last answered in its detected version, as far as is known
+
 	// silence is for how long answers have been owed since the last one came. It stands still while nothing is owed,
 	// because clients that give up on a broker do not show it to be well.
 	silence time.Duration

@@ -13,6 +13,8 @@ const (
 	// recheckPause is how long a broker is taken to be old before one client tries MQTT 5 again.
 	recheckPause     = 5 * time.Minute
 	versionProbeTime = 5 * time.Second
+	// trustTime is how long an answer in a version shows that a close is not about that version.
+	trustTime = time.Minute
 	// confirmingProbes is how many probes in a row a broker must close on to confirm that it is old.
 	// A balancer that takes turns between live and dead brokers would pass one of them on.
 	confirmingProbes = 3
@@ -58,10 +60,17 @@ func (a *Address) Learn(v codec.Version) {
 	a.seemsOld.Store(false)
 	a.confirmedOld.Store(false)
 	a.recheckAt.Store(new(time.Now().Add(recheckPause)))
+	a.noteSpoke()
 	previous := codec.Version(a.detected.Swap(uint32(v)))
 	if previous != v {
 		a.pool.log.Info("detected the broker's protocol", "address", a.name, "protocol", v.String())
 	}
+}
+
+func (a *Address) noteSpoke() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.health.spokeAt = time.Now()
 }
 
 // Infer records that the broker has answered in v, after it closed on a newer version without a word. A broker that
@@ -86,13 +95,46 @@ func (a *Address) protocol() string {
 }
 
 // Speaks reports whether a broker that has closed on a client's CONNECT speaks that CONNECT's version all the same.
-// If it has answered in that version before, it does. Otherwise it is probed, and concurrent callers share the probes.
+// If it has lately answered in that version, it does. Otherwise it is probed, and concurrent callers share the probes.
 func (a *Address) Speaks(ctx context.Context, v codec.Version) (bool, error) {
+	find := a.probeVersion
 	if a.detectedVersion() >= v {
+		if time.Since(a.currentHealth().spokeAt) < trustTime {
+			return true, nil
+		}
+		find = a.stillSpeaks
+	}
+	speaks, err, _ := a.versionProbes.Do(v.String(), func() (any, error) { return find(context.WithoutCancel(ctx), v) })
+	return speaks.(bool), err
+}
+
+// stillSpeaks finds out whether a broker has been replaced by an older one, and if so forgets its version. The proof is
+// that it answers in an older version and then closes on v. One that closes on everything is only full or restarting.
+func (a *Address) stillSpeaks(ctx context.Context, v codec.Version) (bool, error) {
+	if !a.answersBelow(ctx, v) {
 		return true, nil
 	}
-	speaks, err, _ := a.versionProbes.Do(v.String(), func() (any, error) { return a.probeVersion(context.WithoutCancel(ctx), v) })
-	return speaks.(bool), err
+	a.seemsOld.Store(true)
+	speaks, err := a.probeVersion(ctx, v)
+	switch {
+	case err != nil:
+	case speaks:
+		a.noteSpoke()
+	default:
+		a.detected.Store(0)
+	}
+	return speaks, err
+}
+
+// answersBelow reports whether the broker sends any CONNACK to a probe in a version that is older than v.
+func (a *Address) answersBelow(ctx context.Context, v codec.Version) bool {
+	for older := v - 1; older >= codec.V31; older-- {
+		_, err := a.probe(ctx, older, versionProbeTime)
+		if !errors.Is(err, errClosed) {
+			return err == nil
+		}
+	}
+	return false
 }
 
 func (a *Address) probeVersion(ctx context.Context, v codec.Version) (speaks bool, err error) {

@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
@@ -60,5 +61,41 @@ func TestABrokerThatHasSpokenMQTT5IsDowngradedOnlyByARefusal(t *testing.T) {
 	a.Learn(codec.V311)
 	if a.Newest() != codec.V311 {
 		t.Error("a refusal taught nothing")
+	}
+}
+
+// rolledBack is an address that has spoken MQTT 5 some time ago. It closes on every CONNECT that is newer than newest.
+func rolledBack(t *testing.T, ago time.Duration, newest codec.Version) *Address {
+	a := pool(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
+		in, err := (&mqtttest.Peer{Conn: conn}).Next()
+		if err != nil {
+			return
+		}
+		var hello codec.Connect
+		err = hello.Decode(in.Body)
+		if err == nil && hello.Version <= newest {
+			_, _ = conn.Write(new(codec.Connack).Append(nil, hello.Version))
+		}
+	})).addresses[0]
+	a.Learn(codec.V5)
+	a.health.spokeAt = a.health.spokeAt.Add(-ago)
+	return a
+}
+
+func TestMQTT5IsUnlearntWhenOnlyOlderVersionsHaveBeenAnsweredForAWhile(t *testing.T) {
+	for name, c := range map[string]struct {
+		ago          time.Duration
+		newest, want codec.Version
+	}{
+		"a rollback":                   {trustTime, codec.V311, codec.V311},
+		"too soon to tell":             {0, codec.V311, codec.V5},
+		"it closes on everybody":       {trustTime, 0, codec.V5},
+		"it closed on only one client": {trustTime, codec.V5, codec.V5},
+	} {
+		a := rolledBack(t, c.ago, c.newest)
+		fallBack(t, a)
+		if got := a.Newest(); got != c.want {
+			t.Errorf("%s: got %v, want %v", name, got, c.want)
+		}
 	}
 }
