@@ -34,6 +34,7 @@ func TestTenantsWithOneClientIdentifierKeepTheirOwnExpiryAndOptions(t *testing.T
 	late := resumeAs(t, s, "late", 1)
 	late.publish(message{"orders", "queued", 1, false})
 	late.disconnect()
+	s.AwaitMetric(0, "sluice_sockets") // a session's time runs from when sluice sees the close
 	time.Sleep(pastOneSecond)
 
 	lasting = resumeAs(t, s, "lasting", 600)

@@ -126,7 +126,7 @@ func TestAFleetNeverExceedsAWindowOrACapAndStarvesNobody(t *testing.T) {
 			c.Policy = "to_broker {\nwindow = 1\n}" // so that the broker sees all that is in flight
 			f := startFleet(t, "redis://"+Redis(t).Address, c)
 			for n := range 30 {
-				replica := min(n/8, 2)
+				replica := n / 10 // an even part each, which holds even if Redis seems to be away for a while
 				floodOn(t, seated(t, f[replica], Hello(codec.V5, fmt.Sprint(replica, "-", n))))
 			}
 			for i := range 2 * len(f) {
@@ -224,18 +224,33 @@ func TestASessionResumesOnAnotherReplicaUntilItExpires(t *testing.T) {
 		expiry(seconds)(hello)
 		return connect5(t, s.Address, hello)
 	}
-	for id, seconds := range map[string]uint32{"brief": 1, "unread": 1, "lasting": 600} {
+	leave := func(id string, seconds uint32) {
 		c := connect(f[0], id, seconds)
 		c.follow(paho.SubscribeOptions{Topic: id, QoS: 1, NoLocal: true}, new(42))
 		c.disconnect()
 	}
-	time.Sleep(2 * time.Second)
-	same(t, "an expired session is present", connect(f[1], "brief", 1).welcome.SessionPresent, false)
-	resumed := connect(f[2], "lasting", 600)
-	resumed.publish(message{"lasting", "own", 1, false})
-	connect(f[1], "other", 0).publish(message{"lasting", "another's", 1, false})
-	p := resumed.receive()
-	same(t, "after resuming", fmt.Sprint(resumed.welcome.SessionPresent, string(p.Payload), shown(p.Properties.SubscriptionIdentifier)), "trueanother's42")
+	leave("unread", 1)
+	// A record that is not read within 250 ms is done without, so on a busy machine each part may take several rounds.
+	round := 0
+	Eventually(t, "an expired session to be absent", func() bool {
+		round++
+		id := fmt.Sprint("brief-", round)
+		leave(id, 1)
+		time.Sleep(2 * time.Second)
+		return !connect(f[1], id, 1).welcome.SessionPresent
+	})
+	other := connect(f[1], "other", 0)
+	Eventually(t, "a session to resume with its options", func() bool {
+		round++
+		id := fmt.Sprint("lasting-", round)
+		leave(id, 600)
+		resumed := connect(f[2], id, 600)
+		same(t, "a lasting session is present", resumed.welcome.SessionPresent, true)
+		resumed.publish(message{id, "own", 1, false})
+		other.publish(message{id, "another's", 1, false})
+		p := resumed.receive()
+		return fmt.Sprintf("%s %v", p.Payload, shown(p.Properties.SubscriptionIdentifier)) == "another's 42"
+	})
 
 	redis.Signal(syscall.SIGSTOP)
 	same(t, "a session whose record cannot be read is present", connect(f[1], "unread", 1).welcome.SessionPresent, true)
@@ -285,11 +300,18 @@ func TestWhileRedisIsAwayAReplicaHasItsEvenPartOfACap(t *testing.T) {
 	f := startFleet(t, "redis://"+redis.Address, legacy(Sink(t, nil), "max_connections = 30"))
 	redis.Signal(syscall.SIGSTOP)
 	f[0].AwaitMetric(0, "sluice_cluster_reachable")
-	for _, id := range numbers(10) {
-		seated(t, f[0], Hello(codec.V5, id))
+	// On a busy machine another replica's lease may have lapsed just before, and the part is then larger.
+	part := math.Ceil(30 / f[0].Metric("sluice_cluster_replicas"))
+	Eventually(t, "an even part", func() bool { return share(f[0], "max_connections") >= 10 })
+	places := share(f[0], "max_connections")
+	if places > part {
+		t.Fatalf("it has %v places, want at most %v", places, part)
+	}
+	for _, id := range numbers(int(places)) {
+		defer seated(t, f[0], Hello(codec.V5, id)).Close()
 	}
 	_, err := Connect(f[0].Address, Hello(codec.V5, "too many"))
-	same(t, "over a third of the cap", err, error(Refusal(0x89)))
+	same(t, "over its part of the cap", err, error(Refusal(0x89)))
 
 	redis.Signal(syscall.SIGCONT)
 	Eventually(t, "an idle replica to give its part back", func() bool {

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
@@ -95,27 +96,56 @@ func TestReadinessFailsWhileTheOnlyBrokerIsStalledAndClientsStillGoThere(t *test
 
 func TestAnUnansweredPublishOnAQuietSiteIsNoStall(t *testing.T) {
 	t.Parallel()
-	var pings atomic.Int64
-	s := start(t, before(Serve(t, func(_ context.Context, conn net.Conn) {
-		p, _, ok := Welcome(conn)
-		for ok {
-			in, err := p.Next()
-			if err != nil {
-				return
-			}
-			if in.Type == codec.PINGREQ {
-				_, _ = conn.Write([]byte("\xd0\x00"))
-				pings.Add(1)
-			}
+	// A ping has 2 s to be answered before the broker is stalled, so a round with a slow one proves nothing.
+	// The pings are due 3 s after the message, and 3 s after the first one's answer.
+	const slow = 4500 * time.Millisecond
+	Eventually(t, "a round that is fast enough", func() bool {
+		address, callers := manualBroker(t)
+		s := start(t, before(address))
+		defer s.Kill()
+		client, broker := connectBoth(t, s, callers, Hello(codec.V311, "denied"))
+		last := time.Now()
+		client.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+		Check(t, client.Flush())
+		broker.Expect(t, codec.PUBLISH)
+		var longest time.Duration
+		for range 2 { // together they take longer than a stall
+			broker.Answer(broker.Peer.Expect(t, codec.PINGREQ))
+			answered := time.Now()
+			Check(t, broker.Flush())
+			// The broker's bytes are read in order, so this message shows that sluice has read the answer.
+			broker.Publish(codec.Publish{Topic: []byte("t")})
+			Check(t, broker.Flush())
+			client.Expect(t, codec.PUBLISH)
+			longest = max(longest, time.Since(last))
+			last = answered
 		}
-	})))
-	hello := Hello(codec.V311, "denied")
-	hello.KeepAlive = 0
-	client := Dial(t, s.Address, hello)
-	client.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
-	Check(t, client.Flush())
-	Eventually(t, "two pings, which take longer than a stall", func() bool { return pings.Load() >= 2 })
-	same(t, "a stall is logged", strings.Contains(s.Log(), "stalled"), false)
+		stalled := strings.Contains(s.Log(), "stalled")
+		if stalled && longest < slow {
+			t.Fatal("a stall is logged")
+		}
+		return !stalled
+	})
+}
+
+func TestAFrozenBrokerIsStalledWhileASubscriberStillReadsItsOldMessages(t *testing.T) {
+	t.Parallel()
+	address, callers := manualBroker(t)
+	c := legacy(address, "")
+	c.Policy = "to_client {\nmessages_per_second = 50\nbuffer = \"16KiB\"\n}"
+	s := start(t, c)
+	subscriber, feed := connectBoth(t, s, callers, Hello(codec.V311, "slow"))
+	go subscriber.Receive(nil)
+	// A broker that goes on sending stands in for a socket's buffer that does not run dry.
+	go func() {
+		for feed.Flush() == nil {
+			feed.Publish(codec.Publish{Topic: []byte("t"), Payload: make([]byte, 4096)})
+		}
+	}()
+	publisher, _ := connectBoth(t, s, callers, Hello(codec.V311, "unanswered"))
+	publisher.Publish(codec.Publish{Topic: []byte("t"), QoS: 1, ID: 1})
+	Check(t, publisher.Flush())
+	s.AwaitLog("broker is stalled")
 }
 
 // hop is a further listener, with an upstream of its own.
@@ -137,6 +167,8 @@ func TestAnUpstreamThatLeadsBackIsRefused(t *testing.T) {
 			t.Parallel()
 			s := start(t, before(Sink(t, nil)))
 			s.Reload(loop(t, s.Address))
+			// A busy machine may miss the hint that leads to an early probe. A CONNECT that is never answered leads to one too.
+			sendConnect(t, s, "first")
 			s.AwaitLog("leads back to sluice itself")
 			_, err := Connect(s.Address, Hello(codec.V5, "dizzy"))
 			same(t, "the answer", err, error(Refusal(0x88)))

@@ -6,6 +6,7 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
@@ -17,7 +18,23 @@ type caller struct {
 	hello codec.Connect
 }
 
-// manualBroker hands the test each connection that sends a CONNECT.
+// Expect is Peer.Expect, but first answers the pings with which sluice tests a broker that has been silent for some seconds.
+func (c caller) Expect(t *testing.T, kind codec.Type) Packet {
+	t.Helper()
+	_ = c.SetDeadline(time.Now().Add(Patience))
+	defer func() { _ = c.SetDeadline(time.Time{}) }()
+	got, err := c.Next()
+	for err == nil && got.Type == codec.PINGREQ {
+		c.Answer(got)
+		got, err = c.Next()
+	}
+	if err != nil || got.Type != kind {
+		t.Fatalf("waiting for %v, got %v %x: %v", kind, got.Type, got.Body, err)
+	}
+	return got
+}
+
+// manualBroker hands the test each connection that sends a CONNECT. It answers sluice's own probes itself.
 func manualBroker(t *testing.T) (address string, callers <-chan caller) {
 	arrived := make(chan caller, 100)
 	address = Serve(t, func(ctx context.Context, conn net.Conn) {
@@ -27,6 +44,10 @@ func manualBroker(t *testing.T) (address string, callers <-chan caller) {
 			return
 		}
 		c.Version = c.hello.Version
+		if strings.HasPrefix(string(c.hello.ClientID), "sluiceprobe") {
+			_, _ = conn.Write(new(codec.Connack).Append(nil, c.Version))
+			return
+		}
 		arrived <- c
 		<-ctx.Done()
 	})
@@ -115,11 +136,25 @@ func TestATakeoverIsNamedInWhicheverOrderTheBrokerActs(t *testing.T) {
 			t.Parallel()
 			address, callers := manualBroker(t)
 			s := start(t, Config{Brokers: []string{address}, Upstream: fmt.Sprintf("protocol = %q", c.protocol)})
-			oldClient, old := connectBoth(t, s, callers, device("u", "p", 1))
-			newClient := call(t, s, device("u", "p", 2))
-			c.act(t, old, await(t, "a dial", callers), newClient)
-			same(t, "the old client's code", oldClient.Expect(t, codec.DISCONNECT).Body[0], 0x8e)
-			s.AwaitLog("reason=taken_over", " source="+oldClient.LocalAddr().String(), "new_source="+newClient.LocalAddr().String())
+			// A close is a takeover only within 2 s of the new CONNACK, so a round that is slower than that proves nothing.
+			round := 0
+			Eventually(t, "a round that is fast enough", func() bool {
+				hello := device("u", "p", 1)
+				round++
+				hello.ClientID = fmt.Append(nil, "device-", round)
+				oldClient, old := connectBoth(t, s, callers, hello)
+				newClient := call(t, s, hello)
+				newer := await(t, "a dial", callers)
+				began := time.Now()
+				c.act(t, old, newer, newClient)
+				code := oldClient.Expect(t, codec.DISCONNECT).Body[0]
+				if code != 0x8e && time.Since(began) >= 2*time.Second {
+					return false
+				}
+				same(t, "the old client's code", code, 0x8e)
+				s.AwaitLog("reason=taken_over", " source="+oldClient.LocalAddr().String(), "new_source="+newClient.LocalAddr().String())
+				return true
+			})
 		})
 	}
 }
@@ -133,7 +168,7 @@ func TestACloseBesideARefusedConnectIsNoTakeover(t *testing.T) {
 	Check(t, old.Close())
 	intruder.answer(t, 5)
 	oldClient.Expect(t, codec.DISCONNECT)
-	same(t, "closes by the broker", s.Metric("sluice_closes_total", "broker_closed"), 1)
+	s.AwaitMetric(1, "sluice_closes_total", "broker_closed")
 }
 
 func TestOnlyTheBrokerEndsALiveConnection(t *testing.T) {
@@ -162,7 +197,11 @@ func TestADeviceGetsPastItsOwnStuckFlushAndTheLossIsLogged(t *testing.T) {
 	stall(t, s, oldClient)
 	Check(t, oldClient.Close())
 	for attempt := range uint16(3) {
-		Check(t, call(t, s, device("u", "p", 1+attempt)).Close())
+		abandoned := call(t, s, device("u", "p", 1+attempt))
+		Eventually(t, "the attempt to be listed", func() bool {
+			return strings.Contains(s.Get("/v1/connections"), fmt.Sprintf("%q", abandoned.LocalAddr()))
+		})
+		Check(t, abandoned.Close())
 	}
 	live := call(t, s, device("u", "p", 4))
 	newer := await(t, "a dial", callers)
@@ -174,7 +213,7 @@ func TestADeviceGetsPastItsOwnStuckFlushAndTheLossIsLogged(t *testing.T) {
 	same(t, "the answer", live.Expect(t, codec.CONNACK).Body[1], 0)
 	Check(t, old.Close())
 	s.AwaitLog("cut off messages", "client_id=device", "unflushed=2")
-	same(t, "dropped", s.Metric("sluice_dropped_total", "unflushed"), 2)
+	s.AwaitMetric(2, "sluice_dropped_total", "unflushed")
 	same(t, "later dials", len(callers), 0)
 }
 
