@@ -59,6 +59,11 @@ func (s *Shared) Run(ctx context.Context) {
 
 // Sync exchanges orders with Redis once. It must not be called while Run is running.
 func (s *Shared) Sync(ctx context.Context) {
+	select {
+	case <-s.list.changed:
+		s.unsent = true
+	default:
+	}
 	err := s.exchange(ctx)
 	if err == nil {
 		s.warned = false
