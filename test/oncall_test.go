@@ -280,7 +280,7 @@ func TestTheAdminFlagOpensAPortThatRemembersWhoNeverSpokeMQTT(t *testing.T) {
 	admin := FreeAddress()
 	cmd := exec.Command(binary(t, checked), "run", "--upstream", Mosquitto(t, "").Address, "--listen", listen, "--admin", Port(admin))
 	cmd.Env = append(os.Environ(), "SLUICE_ADMIN_TOKEN=")
-	Start(t, admin, cmd)
+	Start(t, listen, cmd)
 	conn, err := net.Dial("tcp", listen)
 	Check(t, err)
 	defer conn.Close()
