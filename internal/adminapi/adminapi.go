@@ -56,4 +56,6 @@ type Flow struct {
 	Messages  int64   `json:"messages"`
 	PerSecond float64 `json:"messages_per_second"`
 	Stripped  int64   `json:"stripped"`
+	// WouldBeHeldBy is the limit that would have held a message in the last few seconds, in observe mode.
+	WouldBeHeldBy string `json:"would_be_held_by,omitempty"`
 }

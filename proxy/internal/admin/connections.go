@@ -139,6 +139,6 @@ func (h *handlers) list(query url.Values, limit int) (adminapi.Listing, error) {
 func flow(f stats.ConnectionFlow) adminapi.Flow {
 	return adminapi.Flow{
 		Window: f.Window, InFlight: f.InFlight, Held: f.Held, HeldBytes: f.HeldBytes, HeldBy: f.HeldBy.String(),
-		Paused: f.Paused, Messages: f.Messages, PerSecond: f.PerSecond, Stripped: f.Stripped,
+		Paused: f.Paused, Messages: f.Messages, PerSecond: f.PerSecond, Stripped: f.Stripped, WouldBeHeldBy: f.WouldBeHeldBy.String(),
 	}
 }
