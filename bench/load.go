@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -22,6 +23,7 @@ type load struct {
 	mqtt5     bool
 	secure    bool
 	reconnect bool // a batch is a connect and a DISCONNECT instead
+	delivers  bool // the broker sends the batches, and the clients acknowledge
 	policy    string
 	upstream  string
 }
@@ -63,11 +65,38 @@ func (l load) connect(t mqtttest.T, address string, trust *tls.Config) []*mqttte
 	return peers
 }
 
+// startBroker starts a broker that only acknowledges. If it is to deliver, it hands over its end of each connection instead.
+func (l load) startBroker(t mqtttest.T) (address string, ends <-chan *mqtttest.Peer) {
+	if !l.delivers {
+		return mqtttest.Sink(t, nil), nil
+	}
+	accepted := make(chan *mqtttest.Peer, l.clients)
+	return mqtttest.Serve(t, func(ctx context.Context, conn net.Conn) {
+		p, _, ok := mqtttest.Welcome(conn)
+		if ok {
+			accepted <- p
+			<-ctx.Done()
+		}
+	}), accepted
+}
+
+// swapRoles has the clients acknowledge whatever they get, and returns the broker's ends to send with.
+func swapRoles(t mqtttest.T, clients []*mqtttest.Peer, brokersEnds <-chan *mqtttest.Peer) (senders []*mqtttest.Peer) {
+	var receivers sync.WaitGroup
+	t.Cleanup(receivers.Wait)
+	for _, p := range clients {
+		receivers.Go(func() { p.Receive(nil) })
+		t.Cleanup(func() { _ = p.Close() })
+		senders = append(senders, <-brokersEnds)
+	}
+	return senders
+}
+
 // step returns what one client does over and over.
-func (l load) step(p *mqtttest.Peer, address string, n int) func() error {
+func (l load) step(p *mqtttest.Peer, address string, trust *tls.Config, n int) func() error {
 	if l.reconnect {
 		return func() error {
-			p, err := l.dial(address, nil, l.clients+n)
+			p, err := l.dial(address, trust, l.clients+n)
 			if err != nil {
 				return err
 			}
@@ -97,7 +126,7 @@ func (l load) step(p *mqtttest.Peer, address string, n int) func() error {
 }
 
 // play runs the load on connected clients, and measures the relay.
-func (l load) play(t mqtttest.T, relay *mqtttest.Process, peers []*mqtttest.Peer, length time.Duration) (f figures) {
+func (l load) play(t mqtttest.T, relay *mqtttest.Process, peers []*mqtttest.Peer, trust *tls.Config, length time.Duration) (f figures) {
 	if l.batch == 0 {
 		time.Sleep(length)
 		return f
@@ -112,7 +141,7 @@ func (l load) play(t mqtttest.T, relay *mqtttest.Process, peers []*mqtttest.Peer
 	for n, p := range peers {
 		clients.Go(func() {
 			var own []time.Duration
-			step := l.step(p, relay.Address, n)
+			step := l.step(p, relay.Address, trust, n)
 			for at := time.Now(); at.Sub(began) < length; at = time.Now() {
 				err := step()
 				if err != nil {

@@ -42,6 +42,8 @@ var workloads = []workload{
 	{"tls", load{clients: 50, batch: 16, secure: true}, cpu},
 	{"tls-idle", load{clients: 2000, secure: true}, memory},
 	{"connects", load{clients: 20, batch: 1, reconnect: true}, cpu},
+	{"tls-connects", load{clients: 20, batch: 1, reconnect: true, secure: true}, cpu},
+	{"fanout", load{clients: 1000, batch: 1, qos0: 1, delivers: true}, cpu},
 	{"held", load{clients: 50, batch: 64}, cpu},
 }
 
@@ -87,10 +89,11 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 			ca := mqtttest.NewAuthority(t)
 			cert := ca.Issue(t, "127.0.0.1", time.Hour)
 			trust = ca.Trust(t, nil)
+			trust.CurvePreferences = []tls.CurveID{tls.X25519} // which both relays have
 			listener = cert.Block("")
 			bind = "ssl crt " + cert.BothFile
 		}
-		broker := mqtttest.Sink(t, nil)
+		broker, brokersEnds := l.startBroker(t)
 		switch name {
 		case "haproxy":
 			relay = mqtttest.HAProxy(t, broker, bind, "", slices.Clone(pinned)...)
@@ -100,7 +103,11 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 			relay = b.startSluice(t, pinned, l, listener, broker).Process
 		}
 		empty := relay.Memory("VmRSS")
-		f := l.play(t, relay, l.connect(t, relay.Address, trust), b.length)
+		senders := l.connect(t, relay.Address, trust)
+		if l.delivers {
+			senders = swapRoles(t, senders, brokersEnds)
+		}
+		f := l.play(t, relay, senders, trust, b.length)
 		f.kibPerClient = (relay.Memory("VmRSS") - empty) / 1024 / float64(l.clients)
 		return f
 	})
@@ -113,7 +120,7 @@ func (b *bench) relay(chosen []string) {
 		}
 	}
 	pinned := b.pin()
-	fmt.Printf("%-9s %-17s %9s %9s %9s %6s %16s\n", "workload", "figure", "haproxy", "nginx", "sluice", "ratio", "sluice, a second")
+	fmt.Printf("%-12s %-17s %9s %9s %9s %6s %16s\n", "workload", "figure", "haproxy", "nginx", "sluice", "ratio", "sluice, a second")
 	for _, w := range workloads {
 		if len(chosen) > 0 && !slices.Contains(chosen, w.name) {
 			continue
@@ -135,7 +142,7 @@ func (b *bench) relay(chosen []string) {
 			best = min(best, nginx)
 			nginxColumn = fmt.Sprintf("%.2f", nginx)
 		}
-		fmt.Printf("%-9s %-17s %9.2f %9s %9.2f %6.2f %16.0f\n", w.name, w.measure.name, haproxy, nginxColumn, sluice, sluice/best,
+		fmt.Printf("%-12s %-17s %9.2f %9s %9.2f %6.2f %16.0f\n", w.name, w.measure.name, haproxy, nginxColumn, sluice, sluice/best,
 			median(runs["sluice"], func(f figures) float64 { return f.perSecond }))
 	}
 }

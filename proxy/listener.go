@@ -148,6 +148,5 @@ func (s *Server) handshakeEnded(a arrival, client *transport.Client, r reason.Re
 // serve hands a client to a driver.
 func (s *Server) serve(a arrival, client *transport.Client) {
 	s.connections.Add(1)
-	plainBroker := a.listener.upstream.cfg.TLS == nil
-	s.driver.Serve(client.Conn, client.Early, plainBroker, newConnection(&s.services, a, client))
+	s.driver.Serve(client.Conn, client.Early, newConnection(&s.services, a, client))
 }

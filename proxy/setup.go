@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
@@ -106,8 +107,7 @@ func (l *listener) prepare(old *setup) (err error) {
 // listen binds a new socket beside those of the setup.
 func (st *setup) listen(address string) (net.Listener, error) {
 	// Go's default is a TCP probe after 15 s, which would cut off a client that sleeps inside its MQTT keep-alive.
-	unprobed := net.ListenConfig{KeepAlive: -1}
-	port, err := unprobed.Listen(context.Background(), "tcp", address)
+	port, err := rawconn.Listen(address)
 	if err == nil {
 		return port, nil
 	}

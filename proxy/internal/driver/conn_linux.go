@@ -38,13 +38,13 @@ func (c *conn) Wake() {
 }
 
 func (c *conn) Attach(broker net.Conn, f func(*turn.Turn)) {
-	fd, err := detach(broker)
+	s, err := c.takeOver(turn.Broker, broker)
 	if err != nil {
-		_ = broker.Close()
+		_ = bare(broker).Close()
 		c.enqueue(func() { c.failToOpen(turn.Broker, f, err) })
 		return
 	}
-	c.attach(newSocket(c, turn.Broker, fd), f)
+	c.attach(s, f)
 }
 
 func (c *conn) enqueue(task func()) bool {

@@ -22,7 +22,7 @@ func echoOnALoop(t testing.TB) (roundTrip func()) {
 	t.Cleanup(func() { _ = client.Close() })
 	served, err := port.Accept()
 	mqtttest.Check(t, err)
-	d.Serve(served, nil, true, &echo{done: make(chan struct{})})
+	d.Serve(served, nil, &echo{done: make(chan struct{})})
 	message := []byte("hello")
 	return func() {
 		mqtttest.Check(t, client.SetDeadline(time.Now().Add(mqtttest.Patience)))

@@ -1,4 +1,4 @@
-// Package driver moves a connection's bytes and keeps its time: on an event loop for plain TCP on Linux,
+// Package driver moves a connection's bytes and keeps its time: on an event loop for TCP and TLS on Linux,
 // and on goroutines otherwise. It knows nothing of MQTT.
 //
 // The steps of an event and the rules for opening and ending sockets are in core. The two backends embed it
@@ -66,9 +66,9 @@ func New(epoch time.Time, eventLoops bool) (d *Driver, err error) {
 }
 
 // Serve takes over a client's connection, of which early has been read already.
-// plainBroker promises that every connection attached to it will be bare TCP.
-func (d *Driver) Serve(conn net.Conn, early []byte, plainBroker bool, h Handler) {
-	if d.loops != nil && plainBroker {
+// A broker's connection that is attached to it must be TCP, or a tlsconn.Conn over that.
+func (d *Driver) Serve(conn net.Conn, early []byte, h Handler) {
+	if d.loops != nil {
 		adopted := d.loops.adopt(conn, early, h)
 		if adopted {
 			return

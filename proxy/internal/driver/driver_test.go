@@ -94,7 +94,7 @@ func onBothDrivers(t *testing.T, test func(t *testing.T, connect func() (*net.TC
 				served, err := port.Accept()
 				mqtttest.Check(t, err)
 				e := &echo{done: make(chan struct{})}
-				d.Serve(served, []byte("early"), true, e)
+				d.Serve(served, []byte("early"), e)
 				exchange(t, client, "", "early")
 				return client.(*net.TCPConn), e
 			})

@@ -12,11 +12,7 @@ var slowKeepAlive = net.KeepAliveConfig{Enable: true, Idle: 10 * time.Minute, In
 
 // ProbeClient implements Link.
 func (p *pair) ProbeClient() {
-	s := p.sides[turn.Client]
-	if s == nil {
-		return
-	}
-	if tcp, ok := bare(s.conn).(*net.TCPConn); ok {
-		_ = tcp.SetKeepAliveConfig(slowKeepAlive) // a socket that has broken needs no probe
+	if s := p.sides[turn.Client]; s != nil {
+		probeSlowly(bare(s.conn))
 	}
 }

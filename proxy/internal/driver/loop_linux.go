@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -50,13 +51,13 @@ func startLoops(epoch time.Time) (*loops, error) {
 
 // adopt gives the connection to the next loop. If it reports false, the connection is untouched.
 func (ls *loops) adopt(client net.Conn, early []byte, h Handler) bool {
-	fd, err := detach(client)
+	next := ls.next.Add(1) % uint32(len(ls.all))
+	c := newConn(ls.all[next], h)
+	s, err := c.takeOver(turn.Client, client)
 	if err != nil {
 		return false
 	}
-	next := ls.next.Add(1) % uint32(len(ls.all))
-	c := newConn(ls.all[next], h)
-	c.enqueue(func() { c.start(newSocket(c, turn.Client, fd), early) })
+	c.enqueue(func() { c.start(s, early) })
 	return true
 }
 
@@ -96,6 +97,7 @@ type loop struct {
 	timers     timers
 	turn       turn.Turn
 	input      []byte
+	workspace  tlsconn.Workspace
 	busySince  time.Duration // when the loop last slept or yielded
 	slept      bool          // in this round
 }

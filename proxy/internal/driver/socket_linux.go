@@ -9,11 +9,15 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
-const hangUps = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
+const (
+	hangUps    = unix.EPOLLRDHUP | unix.EPOLLHUP | unix.EPOLLERR
+	brokenPipe = unix.EPIPE
+)
 
 // socket is one side of a conn. It is polled by edge, so that to stop and start reading costs no system call.
 type socket struct {
 	conn    *conn
+	secure  *secure // nil without TLS
 	unsent  []byte
 	closeAt time.Duration // when to stop waiting, once it is closing
 	failure unix.Errno    // of a write, and not yet reported
@@ -28,17 +32,14 @@ type socket struct {
 	shut     bool // it is half-closed or broken, so nothing more is written
 }
 
-func newSocket(c *conn, side turn.Side, fd int) *socket {
-	return &socket{conn: c, fd: int32(fd), endState: endState{side: side}}
-}
-
 func (s *socket) start() error {
 	l := s.conn.loop
 	fd := int(s.fd)
 	interest := unix.EpollEvent{Fd: s.fd, Events: unix.EPOLLIN | unix.EPOLLOUT | hangUps | unix.EPOLLET}
-	if err := unix.EpollCtl(l.epoll, unix.EPOLL_CTL_ADD, fd, &interest); err != nil {
+	errno := watch(l.epoll, &interest)
+	if errno != 0 {
 		s.discard()
-		return os.NewSyscallError("epoll_ctl", err)
+		return os.NewSyscallError("epoll_ctl", errno)
 	}
 	if fd >= len(l.sockets) {
 		l.sockets = append(l.sockets, make([]*socket, fd+1-len(l.sockets))...)
@@ -47,7 +48,7 @@ func (s *socket) start() error {
 	return nil
 }
 
-func (s *socket) discard() { _ = unix.Close(int(s.fd)) }
+func (s *socket) discard() { closeSocket(s.fd) }
 
 func (s *socket) measure(t *turn.Turn) {
 	t.Unsent[s.side] = len(s.unsent)
@@ -111,7 +112,10 @@ func (s *socket) read() {
 	switch {
 	case errno == unix.EAGAIN:
 		s.readable = false
-		return
+		n = 0
+		if !s.holdsReadAhead() || s.closing() {
+			return
+		}
 	case errno == 0 && n > 0:
 		s.readable = n == len(buffer) || s.hungUp
 	default:
@@ -123,8 +127,13 @@ func (s *socket) read() {
 			s.resetCloseTimer(c.loop.now())
 		}
 		s.advanceEnd()
+	case !s.eof && s.secure != nil:
+		s.receiveRecords(buffer[:n])
 	case !s.eof:
 		c.receive(s.side, buffer[:n])
+	case s.holdsReadAhead(): // that comes before the end, which the next read finds again
+		s.eof = false
+		s.receiveRecords(nil)
 	case errno == 0:
 		c.eof(s.side, nil)
 	default:
@@ -132,9 +141,17 @@ func (s *socket) read() {
 	}
 }
 
-// write sends what the socket takes at once, and keeps a copy of the rest.
 func (s *socket) write(b []byte) {
-	if len(s.unsent) == 0 && !s.shut {
+	if s.secure != nil {
+		s.writeRecords(b)
+	} else {
+		s.writeRaw(b)
+	}
+}
+
+// writeRaw sends what the socket takes at once, and keeps a copy of the rest.
+func (s *socket) writeRaw(b []byte) {
+	if len(b) > 0 && len(s.unsent) == 0 && !s.shut {
 		n := s.send(b)
 		b = b[n:]
 	}
@@ -151,10 +168,15 @@ func (s *socket) send(b []byte) int {
 		return n
 	case unix.EAGAIN:
 	default:
-		s.failure = errno
-		s.shut = true
+		s.fail(errno)
 	}
 	return 0
+}
+
+func (s *socket) fail(errno unix.Errno) {
+	s.failure = errno
+	s.shut = true
+	s.unsent = nil
 }
 
 func (s *socket) flush() {
@@ -164,7 +186,7 @@ func (s *socket) flush() {
 	}
 	n := s.send(s.unsent)
 	s.unsent = s.unsent[n:]
-	if len(s.unsent) == 0 || s.shut {
+	if len(s.unsent) == 0 {
 		s.unsent = nil
 	}
 	if n > 0 && s.progressExtendsClose() {
@@ -187,13 +209,17 @@ func (s *socket) reportFailure() {
 }
 
 func (s *socket) advanceEnd() {
-	if s.end == turn.Stay || len(s.unsent) > 0 || s.fd < 0 {
+	if s.end == turn.Stay || s.fd < 0 {
+		return
+	}
+	s.notifyClose()
+	if len(s.unsent) > 0 {
 		return
 	}
 	if s.closing() && s.eof {
 		s.close()
 	} else if !s.shut {
-		_ = unix.Shutdown(int(s.fd), unix.SHUT_WR) // a failure shows in the next read
+		shutdown(s.fd)
 		s.shut = true
 		if s.closing() {
 			s.resetCloseTimer(s.conn.loop.now())
@@ -209,13 +235,16 @@ func (s *socket) resetCloseTimer(now time.Duration) {
 }
 
 func (s *socket) abort() {
+	if s.secure != nil && len(s.unsent) > 0 {
+		s.secure.notified = true // it could not follow half a record
+	}
 	s.unsent = nil
 	s.advanceEnd()
 }
 
 func (s *socket) close() {
 	s.conn.loop.sockets[s.fd] = nil
-	_ = unix.Close(int(s.fd))
+	closeSocket(s.fd)
 	s.fd = -1
 	s.unsent = nil
 	s.writable = false

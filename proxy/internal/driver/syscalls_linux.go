@@ -3,10 +3,12 @@ package driver
 import (
 	"errors"
 	"net"
-	"os"
+	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
 )
 
 // None of a loop's calls can block, so they are made without telling the scheduler, which would cost more than some of them.
@@ -29,27 +31,35 @@ func send(fd int32, b []byte) (int, unix.Errno) {
 	return int(n), errno
 }
 
+func watch(epoll int, interest *unix.EpollEvent) unix.Errno {
+	_, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_CTL, uintptr(epoll), unix.EPOLL_CTL_ADD, uintptr(interest.Fd), uintptr(unsafe.Pointer(interest)), 0, 0)
+	return errno
+}
+
+// shutdown half-closes. A failure shows in the next read.
+func shutdown(fd int32) { _, _, _ = unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(fd), unix.SHUT_WR, 0) }
+
+// closeSocket cannot block, as no socket has SO_LINGER.
+func closeSocket(fd int32) { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0) }
+
 // wakeRuntimeMonitor makes one system call that the scheduler is told of. That wakes the runtime's monitor
 // thread, which polls for other goroutines' sockets.
 func wakeRuntimeMonitor() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
 
 // detach takes a socket away from the runtime's poller. If it fails, conn is as it was.
 func detach(conn net.Conn) (fd int, err error) {
-	tcp, ok := conn.(*net.TCPConn)
+	if raw, ok := conn.(*rawconn.Conn); ok {
+		if fd, unused := raw.Release(); unused {
+			return fd, nil
+		}
+	}
+	socket, ok := conn.(syscall.Conn)
 	if !ok {
 		return 0, errors.New("not a TCP socket")
 	}
-	raw, err := tcp.SyscallConn()
+	fd, err = rawconn.Duplicate(socket)
 	if err != nil {
 		return 0, err
-	}
-	var dupErr error
-	err = raw.Control(func(own uintptr) { fd, dupErr = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) })
-	if err != nil {
-		return 0, err
-	}
-	if dupErr != nil {
-		return 0, os.NewSyscallError("dup", dupErr)
 	}
 	_ = conn.Close()
 	return fd, nil

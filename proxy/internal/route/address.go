@@ -2,7 +2,6 @@ package route
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -14,6 +13,8 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 
@@ -64,19 +65,20 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (conn 
 
 // open makes a connection that is ready for a CONNECT.
 func (a *Address) open(ctx context.Context, source, local netip.AddrPort) (net.Conn, error) {
-	limited, cancel := context.WithTimeout(ctx, dialTime)
-	defer cancel()
+	deadline := time.Now().Add(dialTime)
 	conn, err := a.connect(ctx)
-	if err != nil {
-		return nil, err
+	hasHandshake := a.pool.cfg.SendProxyProtocol || a.pool.tls != nil
+	if err != nil || !hasHandshake {
+		return conn, err
 	}
+	limited, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
 	return a.handshake(limited, conn, source, local)
 }
 
 // connect makes a bare TCP connection, and notes what that says of the address's health.
 func (a *Address) connect(ctx context.Context) (net.Conn, error) {
-	dialer := net.Dialer{Timeout: dialTime}
-	conn, err := dialer.DialContext(ctx, "tcp", a.name)
+	conn, err := rawconn.Dial(ctx, a.name, dialTime)
 	if err != nil {
 		if ctx.Err() == nil && !isLocalShortage(err) {
 			a.noteUnreachable(err)
@@ -124,7 +126,7 @@ func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local ne
 		if settings.ServerName == "" {
 			settings.ServerName, _, _ = net.SplitHostPort(a.name)
 		}
-		secure := tls.Client(conn, settings)
+		secure := tlsconn.Client(conn, settings)
 		a.traffic.BeginWait(0) // a frozen broker gets no further than this
 		err = secure.HandshakeContext(ctx)
 		a.traffic.EndWait(0)

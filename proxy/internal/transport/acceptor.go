@@ -14,10 +14,12 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/certs"
+	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
 )
 
 // ErrProbe is the error for a peer that closed without saying anything.
@@ -48,13 +50,14 @@ func NewClient(raw net.Conn) Client {
 
 // Acceptor does one listener's handshakes.
 type Acceptor struct {
-	cfg config.Listener
-	tls *tls.Config
+	cfg   config.Listener
+	tls   *tls.Config
+	cores chan struct{} // has a value for each handshake that is computing
 }
 
 // NewAcceptor reads a listener's certificates.
 func NewAcceptor(cfg config.Listener) (*Acceptor, error) {
-	a := &Acceptor{cfg: cfg}
+	a := &Acceptor{cfg: cfg, cores: make(chan struct{}, runtime.GOMAXPROCS(0))}
 	if cfg.TLS == nil {
 		return a, nil
 	}
@@ -94,7 +97,7 @@ func (a *Acceptor) Open(ctx context.Context, c *Client, grew func(memory int)) e
 		}
 	}
 	stopWatching := context.AfterFunc(ctx, func() { _ = raw.SetDeadline(time.Now()) })
-	err := a.handshake(c, meter)
+	err := a.handshake(ctx, c, meter)
 	interrupted := !stopWatching()
 	// A handshake that ended just as ctx did counts as late too, because its socket has the expired deadline.
 	if interrupted && (err == nil || errors.Is(err, os.ErrDeadlineExceeded)) {
@@ -106,7 +109,7 @@ func (a *Acceptor) Open(ctx context.Context, c *Client, grew func(memory int)) e
 	return err
 }
 
-func (a *Acceptor) handshake(c *Client, meter func(n int)) error {
+func (a *Acceptor) handshake(ctx context.Context, c *Client, meter func(n int)) error {
 	in := bufio.NewReaderSize(c.Conn, 512)
 	if err := a.readProxyHeader(c, in); err != nil {
 		return err
@@ -125,7 +128,7 @@ func (a *Acceptor) handshake(c *Client, meter func(n int)) error {
 	defer func() { metered.meter = nil }()
 	c.Conn = metered
 	if a.tls != nil {
-		if err := a.handshakeTLS(c, early[0]); err != nil {
+		if err := a.handshakeTLS(ctx, c, early[0]); err != nil {
 			return err
 		}
 	}
@@ -144,11 +147,13 @@ func awaitByte(in *bufio.Reader) error {
 	return err
 }
 
-func (a *Acceptor) handshakeTLS(c *Client, first byte) error {
+func (a *Acceptor) handshakeTLS(ctx context.Context, c *Client, first byte) error {
 	if first == mqttConnect {
 		return errors.New("it looks like plain MQTT, and this listener speaks TLS")
 	}
-	conn := tls.Server(c.Conn, a.tls)
+	paced := &pacedConn{Conn: c.Conn, cores: a.cores, cancelled: ctx.Done()}
+	conn := tlsconn.Server(paced, a.tls)
+	defer paced.finish()
 	if err := conn.Handshake(); err != nil {
 		return fmt.Errorf("TLS: %w", err)
 	}
