@@ -63,7 +63,7 @@ func (b *bench) afterBurst(pinned []string) {
 		peers := l.connect(t, s.Address, nil)
 		before := s.Memory("VmRSS")
 		time.AfterFunc(2*time.Second, resume)
-		l.play(t, s.Process, peers, time.Second)
+		l.play(t, s.Process, peers, nil, time.Second)
 		time.Sleep(10 * time.Second)
 		return fmt.Sprintf("100 MB at a stalled broker: %.0f MiB before, %.0f at the peak, and %.0f after 10 s.", before/mib, s.Memory("VmHWM")/mib, s.Memory("VmRSS")/mib)
 	}))
