@@ -1,8 +1,10 @@
 package session_test
 
 import (
+	"bytes"
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
@@ -88,6 +90,34 @@ func BenchmarkProtectedFilters(b *testing.B) {
 			b.ReportAllocs()
 			for once := protectedExchange(b, filters); b.Loop(); {
 				once()
+			}
+		})
+	}
+}
+
+// BenchmarkBatch is the sessions' part in the relay benchmark's burst and qos0: one read of messages, and one of their acks.
+func BenchmarkBatch(b *testing.B) {
+	for name, batch := range map[string]struct{ qos0, qos1 int }{"burst": {0, 16}, "qos0": {63, 1}} {
+		b.Run(name, func(b *testing.B) {
+			r := openRig(plainConfig(config.Protocol311))
+			message := func(qos, id int) []byte {
+				return encode(codec.V311, "PUBLISH", parseWords([]string{fmt.Sprint("qos=", qos), fmt.Sprint("id=", id), "topic=site/line/sensor", "payload=64*x"}))
+			}
+			messages := bytes.Repeat(message(0, 0), batch.qos0)
+			var acks []byte
+			for id := 1; id <= batch.qos1; id++ {
+				messages = append(messages, message(1, id)...)
+				acks = append(acks, encode(codec.V311, "PUBACK", words{"id": fmt.Sprint(id)})...)
+			}
+			for b.Loop() {
+				r.session.Receive(r.begin(), client, messages)
+				r.session.Settle(&r.turn)
+				r.now += time.Microsecond
+				r.session.Receive(r.begin(), broker, acks)
+				r.session.Settle(&r.turn)
+			}
+			if len(r.turn.Out[client]) != len(acks) {
+				b.Fatal("the acks did not cross")
 			}
 		})
 	}
