@@ -156,6 +156,7 @@ func (h *host) Accepted(clientID string) (session.Shared, bool) {
 		return nil, false
 	}
 	h.place.Accept()
+	h.services.memory.Connected()
 	h.place = nil
 	h.countAcceptance()
 	if h.client.ID == "" && h.services.traces.Watched() { // the broker may have assigned its identifier

@@ -45,6 +45,9 @@ func ticketIndex(acked bool) int {
 	return 0
 }
 
+// MayMatch reports whether any message could count for a lag.
+func (p *Publisher) MayMatch() bool { return p.hub.anyFilters.Load() }
+
 // Reserve reports whether there is room for a message in every lag that it matches, and reserves it if so.
 // If not, it waits in the line of one lag and holds nothing at the others, whose publishers it would hold up.
 func (p *Publisher) Reserve(now time.Duration, r credit.Request) bool {

@@ -61,7 +61,7 @@ func (b *backlog) setRushed(n int32) {
 // request describes the flow's next message to the shared limits.
 func (f *flow) request(topic []byte, size int, acked bool) credit.Request {
 	// What has been read and not parsed yet is waiting too. It is taken to be more messages like this one.
-	behind := f.sender.behind / max(size, 1)
+	behind := int(uint32(f.sender.behind) / uint32(max(size, 1))) // a narrow division is much faster
 	ready := max(f.queue.count(), 1) + behind
 	if acked {
 		ready = min(ready, f.window.Size()-f.window.Used())

@@ -59,6 +59,8 @@ type Settings struct {
 type Shared interface {
 	// Take charges a message for the broker, or returns the limit that it must wait for.
 	Take(now time.Duration, r credit.Request) limit.Limit
+	// PassesQoS0 reports whether no shared limit can hold or has to count a QoS 0 message now, so that Take may be left out.
+	PassesQoS0() bool
 	// Answered says how long the broker took to answer a message of some size.
 	Answered(now, ackTime time.Duration, size int)
 	// EndLease gives back the shared credit of a message of some size.

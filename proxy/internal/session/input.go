@@ -44,6 +44,11 @@ func (s *Session) parse(t *turn.Turn, from turn.Side, data []byte) (rest []byte)
 		case p.arriving != nil:
 			data = s.flows[from.Other()].receiveTail(t, data)
 			continue
+		case isQoS0Publish(data[0]) && s.passesRuns(t, &s.flows[from.Other()]):
+			data = s.passRun(t, &s.flows[from.Other()], data)
+			if len(data) == 0 {
+				return nil
+			}
 		}
 		var (
 			next packet

@@ -55,6 +55,16 @@ func (ad *Admission) Take(now time.Duration, r credit.Request) limit.Limit {
 	return limit.None
 }
 
+// PassesQoS0 reports whether Take would do nothing for any QoS 0 message.
+func (ad *Admission) PassesQoS0() bool {
+	for _, b := range ad.buckets() {
+		if b != nil && b.limited.Load() {
+			return false
+		}
+	}
+	return !ad.publisher.MayMatch()
+}
+
 func (ad *Admission) windowShare() *windowShare {
 	if ad.share == nil {
 		ad.share = &windowShare{window: ad.window, waiter: credit.Waiter{Wake: ad.wake}}
