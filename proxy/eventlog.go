@@ -27,6 +27,9 @@ const (
 	writtenOff
 	readOnEnded
 	memoryAwaited
+	slowFlush
+	resendStripped
+	overtook
 	flappingPaused
 	panicked
 	eventKinds

@@ -3,21 +3,28 @@ package proxy
 import (
 	"strings"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // notices has the log line of each notice, and the setting to look at. In a setting, DIRECTION is to_client or to_broker.
 var notices = map[session.Notice]struct {
+	level            hclog.Level
 	kind             event
 	message, setting string
 }{
-	session.WindowFull:    {windowFull, "a window has been full for 10 s, so messages wait for their receiver's acks", "DIRECTION.window"},
-	session.WrittenOff:    {writtenOff, "wrote off a message that its receiver has not answered; a broker may have denied it", ""},
-	session.ReadOnEnded:   {readOnEnded, "an ack is awaited from a sender, and lies behind more of its messages than sluice may hold", "DIRECTION.buffer"},
-	session.SlowFlush:     {cutOff, "a client went 10 s ago, and its will waits for its messages that are still held", "DIRECTION.window, or the rate that holds them"},
-	session.MemoryAwaited: {memoryAwaited, "a sender has to queue for memory", "memory_limit"},
+	session.WindowFull:     {hclog.Warn, windowFull, "a window has been full for 10 s, so messages wait for their receiver's acks", "DIRECTION.window"},
+	session.WrittenOff:     {hclog.Warn, writtenOff, "wrote off a message that its receiver has not answered; a broker may have denied it", ""},
+	session.ReadOnEnded:    {hclog.Warn, readOnEnded, "an ack is awaited from a sender, and lies behind more of its messages than sluice may hold", "DIRECTION.buffer"},
+	session.MemoryAwaited:  {hclog.Warn, memoryAwaited, "a sender has to queue for memory", "memory_limit"},
+	session.SlowFlush:      {hclog.Warn, slowFlush, "a client went 10 s ago, and its will waits for its messages that are still held", heldBySetting},
+	session.ResendStripped: {hclog.Info, resendStripped, "stripped a packet that was sent again on a live connection", "DIRECTION.retransmissions"},
+	session.Overtook:       {hclog.Info, overtook, "a SUBSCRIBE or an UNSUBSCRIBE went ahead of held messages", heldBySetting},
 }
+
+const heldBySetting = "DIRECTION.window, or the rate that holds them"
 
 // Notice implements session.Host.
 func (h *host) Notice(n session.Notice, to turn.Side) {
@@ -27,5 +34,5 @@ func (h *host) Notice(n session.Notice, to turn.Side) {
 	if line.setting != "" {
 		fields = append(fields, "setting", strings.Replace(line.setting, "DIRECTION", direction, 1))
 	}
-	h.services.events.warn(line.kind, line.message, fields...)
+	h.services.events.write(line.level, line.kind, line.message, fields...)
 }

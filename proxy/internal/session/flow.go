@@ -20,40 +20,24 @@ type route struct {
 // flow is the messages that travel one way, and the acks that come back.
 type flow struct {
 	route
+	*traffic
 	limits       *policy.Direction
 	rate         *quota.Rate
 	shared       Shared           // towards the broker, from acceptance until the flow is abandoned
 	aliases      *outboundAliases // towards a client that takes Topic Aliases
 	protection   *protection      // towards a client that has backpressure
-	queue        queue
-	outgoing     *tail   // of the message that the receiver has had a part of
-	tailMemory   int     // of the held and outgoing tails
-	backlog      backlog // towards the broker
-	flights      flights
-	requests     requests
-	recent       *recent
-	writing      []uint16      // lowered to QoS 0, and to be acknowledged once written
-	retryAt      time.Duration // when the rate will allow the first held message
-	activeAt     time.Duration // when a message last left or was answered
-	leaseDueAt   time.Duration // no lease runs out before this; zero if there is none
-	sharedDueAt  time.Duration // when the shared limits want an event
-	answeredAt   time.Duration // when the receiver last answered a message
-	writeOffAt   time.Duration // no message that was passed over is old enough before this; zero if there is none
-	windowFullAt time.Duration // when the window will have been full for too long
+	activeAt     time.Duration    // when a message last left or was answered
+	sharedDueAt  time.Duration    // when the shared limits want an event
+	windowFullAt time.Duration    // when the window will have been full for too long
 	tally        tally
 	sampler      sampler
-	observedAt   time.Duration // when observe mode last let a message through that a limit would have held
 	window       quota.Window
 
-	awaitingPubrel       int32 // flights whose credit waits for the sender's PUBREL
-	awaitingPubrelLocal  int32 // flights that sluice finishes itself at that PUBREL
-	leases               int32 // flights that hold shared credit
-	ownAcks              int32 // flights whose answer is sluice's own, and waits for its turn
 	receiveMaximum       uint16
 	receiveMaximumStated bool        // by a client, in its CONNECT
 	notices              notices     // that the host has been given
 	heldBy               limit.Limit // what the first held message waits for
-	observedBy           limit.Limit // that limit
+	observedBy           limit.Limit // the limit that observedAt is about
 	qos0HeldBy           limit.Limit // what QoS 0 waits for, where it may overtake
 	ackTimeoutObserved   bool        // observe mode has counted it, and does so only once
 }
@@ -159,26 +143,7 @@ func (f *flow) abandon() {
 	}
 	f.endProtection()
 	f.discardTail(f.sender.arriving)
-	*f = flow{route: f.route, limits: f.limits, tally: f.tally}
-}
-
-// shrink gives up the tables of a flow that has gone quiet.
-func (f *flow) shrink() {
-	f.flights = flights{}
-	f.queue = queue{}
-	f.recent = nil
-	f.writing = nil
-	for key := range f.requests.pending {
-		f.requests.forgetRefusal(key.id)
-	}
-}
-
-// shrinkAt is when the flow will have been quiet for long enough, or zero.
-func (f *flow) shrinkAt() time.Duration {
-	if f.flights.slots == nil || f.flights.count > 0 || f.holdsAny() {
-		return 0
-	}
-	return f.activeAt + crossingTime + time.Second
+	*f = flow{route: f.route, traffic: &f.env.server.noTraffic, limits: f.limits, tally: f.tally}
 }
 
 // deadline is the flow's earliest timer, or zero.

@@ -101,8 +101,9 @@ type ServerState struct {
 	// Memory is memory_limit.
 	Memory *memory.Pool
 
-	seed    maphash.Seed
-	buffers buffers
+	noTraffic traffic // what every idle flow points to
+	seed      maphash.Seed
+	buffers   buffers
 
 	// watchPhases, which only tests set, is told of every change of phase.
 	watchPhases func(from, to phase)

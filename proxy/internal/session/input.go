@@ -135,8 +135,10 @@ func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
 	}
 	switch p.Type {
 	case codec.PUBLISH:
+		s.flows[from.Other()].wake()
 		return s.onPublish(t, &s.flows[from.Other()], p)
 	case codec.PUBREL:
+		s.flows[from.Other()].wake()
 		return s.flows[from.Other()].onRelease(t, p)
 	case codec.PUBACK, codec.PUBREC, codec.PUBCOMP:
 		return s.flows[from].onAck(t, p)
@@ -155,6 +157,10 @@ func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
 func (s *Session) dispatchFromClient(t *turn.Turn, p *packet) error {
 	switch p.Type {
 	case codec.SUBSCRIBE, codec.UNSUBSCRIBE:
+		s.flows[broker].wake()
+		if s.flows[broker].queue.count() > 0 {
+			s.flows[broker].notify(Overtook)
+		}
 		return s.onSubscribe(t, p)
 	case codec.PINGREQ:
 		s.onPingreq(t, p)

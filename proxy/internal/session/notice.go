@@ -15,6 +15,10 @@ const (
 	MemoryAwaited
 	// SlowFlush says that messages are still held ten seconds after their client has gone.
 	SlowFlush
+	// ResendStripped says that a message which was sent again was not passed on.
+	ResendStripped
+	// Overtook says that a SUBSCRIBE or an UNSUBSCRIBE went ahead of held messages.
+	Overtook
 )
 
 // notices is a set.

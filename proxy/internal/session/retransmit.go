@@ -121,6 +121,7 @@ func (f *flow) countRetransmission() {
 }
 
 func (f *flow) countStripped() {
+	f.notify(ResendStripped)
 	f.tally.stripped++
 	f.counters().Stripped.Add(1)
 }

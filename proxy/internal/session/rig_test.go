@@ -73,6 +73,7 @@ type rig struct {
 	woken     bool
 	evicted   bool // the pool has asked for it
 	dialled   bool // a dial is asked for and not yet answered
+	routine   []session.Notice
 	stalled   [2]bool
 	begun     [2][]byte // the start of a message that is being written
 	ended     [2]turn.End
@@ -220,6 +221,10 @@ func (r *rig) Protect(bool) session.Subscriber {
 }
 
 func (r *rig) Notice(n session.Notice, to turn.Side) {
+	if n == session.ResendStripped || n == session.Overtook { // too common in transcripts for a line of their own
+		r.routine = append(r.routine, n)
+		return
+	}
 	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited", session.SlowFlush: "slow-flush"}
 	r.called(fmt.Sprintf("%s to=%v", names[n], to))
 }
@@ -251,6 +256,9 @@ func (s *site) leftovers() (names []string) {
 		if n != 0 {
 			names = append(names, fmt.Sprintf("%s=%d", name, n))
 		}
+	}
+	if !s.state.IdleTrafficIsEmpty() {
+		names = append(names, "something in the idle flows' traffic")
 	}
 	check("memory", s.state.Memory.Used())
 	for i := range s.counters.Flows {

@@ -52,6 +52,7 @@ func New(host Host, server *ServerState, counters *stats.Counters, deadline, con
 	}
 	for _, side := range sides {
 		s.peers[side] = peer{side: side, maySend: maxConnect, accepts: maxPacket, maximumQoS: 2}
+		s.flows[side].traffic = &server.noTraffic
 		s.flows[side].route = route{env: &s.environment, sender: &s.peers[side.Other()], receiver: &s.peers[side], to: side}
 	}
 	s.handshake = &handshake{env: &s.environment, client: &s.peers[client], broker: &s.peers[broker], timeout: connectTimeout}

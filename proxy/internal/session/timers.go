@@ -61,7 +61,7 @@ func (s *Session) expire(t *turn.Turn) {
 	}
 	for side := range s.flows {
 		f := &s.flows[side]
-		if t.Unsent[side] == 0 {
+		if len(f.writing) > 0 && t.Unsent[side] == 0 {
 			f.acknowledgeWritten(t)
 		}
 		if due(f.leaseDueAt) {

@@ -276,6 +276,8 @@ func (c *conversation) mustBeSilent() {
 func (c *conversation) check(want words) {
 	got := words{"reason": c.reason.String(), "state": c.status().State}
 	got["flushing"] = fmt.Sprint(c.session.Flushing())
+	got["noted_resend"] = fmt.Sprint(slices.Contains(c.routine, session.ResendStripped))
+	got["noted_overtaking"] = fmt.Sprint(slices.Contains(c.routine, session.Overtook))
 	got["lag"] = fmt.Sprint(c.status().LagMessages)
 	got["memory"] = fmt.Sprint(c.state.Memory.Used())
 	totals := map[string]int64{"properties_dropped": c.counters.PropertiesDropped.Load()}
