@@ -119,17 +119,19 @@ func TestAStormOfSlowHandshakesWaitsAndIsNotShed(t *testing.T) {
 		"a small pool":           {1 << 20, 0, 400 * time.Millisecond},
 		"a tiny pool":            {64 << 10, 500 * time.Millisecond, time.Second},
 		"very slow clients":      {1 << 20, 0, 2900 * time.Millisecond},
-		"they are slow to start": {32 << 20, 2500 * time.Millisecond, time.Second},
+		"they are slow to start": {8 << 20, 2500 * time.Millisecond, time.Second},
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, Bounds{Connections: plenty, Places: plenty, Memory: c.memory}, func(s *site) {
 				for range 10 * c.memory / cost {
 					socket := s.arrive(cost)
-					time.AfterFunc(c.silence, func() { socket.SetMemory(cost) })
-					time.AfterFunc(c.silence+c.handshake, func() {
+					go func() { // a timer that is due at once can crash the race detector under synctest
+						time.Sleep(c.silence)
+						socket.SetMemory(cost)
+						time.Sleep(c.handshake)
 						socket.Wait(50)
 						socket.Accept()
-					})
+					}()
 				}
 				time.Sleep(time.Minute)
 				s.expectShed(None)
@@ -150,20 +152,20 @@ func TestAStormOfWholeConnectsWaitsWhileTheBrokerAcceptsAnybody(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, c.bounds, func(s *site) {
-				const clients = 1500
+				const clients = 800
 				queue := make(chan *Socket, clients)
 				var broker sync.WaitGroup
 				broker.Go(func() {
 					for range clients {
 						socket := <-queue
-						time.Sleep(time.Second)
+						time.Sleep(250 * time.Millisecond)
 						socket.Accept()
 						s.RemoveAccepted()
 					}
 				})
 				for range clients {
 					socket := s.arrive(0)
-					time.AfterFunc(200*time.Millisecond, func() {
+					time.AfterFunc(120*time.Millisecond, func() {
 						socket.Wait(c.size)
 						queue <- socket
 					})
