@@ -29,7 +29,7 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
           readinessProbe:
-            httpGet: {path: /readyz, port: admin}
+            httpGet: {path: /healthz, port: admin} # with /readyz, a stalled broker would take every replica out at once
             periodSeconds: 3
           lifecycle:
             preStop:
