@@ -10,10 +10,12 @@ COPY . .
 ARG TARGETARCH
 ARG VERSION=dev
 RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH go build -trimpath -ldflags "-s -w -X main.version=$VERSION" -o /sluice ./cmd/sluice
+RUN GOOS=linux GOARCH=$TARGETARCH sh packaging/notices >/THIRD_PARTY_NOTICES
 
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
 COPY --from=build /sluice /sluice
+COPY --from=build /THIRD_PARTY_NOTICES /THIRD_PARTY_NOTICES
 COPY packaging/image.hcl /etc/sluice/sluice.hcl
 USER 65532:65532
 EXPOSE 1883 9883
