@@ -46,13 +46,48 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: Held messages fill memory_limit. The largest holders may be closed.
+          summary: Held messages fill memory_limit. Senders are slowed, and clients that have stalled may be closed.
 
       - alert: SluiceDroppingMessages
         expr: sum by (instance, policy, cause) (increase(sluice_dropped_total{cause=~"buffer_full|too_large|properties"}[10m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "Messages of policy {{ $labels.policy }} are dropped: {{ $labels.cause }}."
+
+      - alert: SluiceWritingOffMessages
+        expr: sum by (instance, policy, direction) (rate(sluice_written_off_total[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Messages of policy {{ $labels.policy }} go unanswered, {{ $labels.direction }}. The broker may be denying them, or a device skips acks.
+
+      - alert: SluiceCrowdingOut
+        expr: sum by (instance) (increase(sluice_closes_total{reason="crowded_out"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Too many sockets wait to be accepted, and the oldest are closed. `sluice closes` shows their sources.
+
+      - alert: SluiceIdentifiersShared
+        expr: sum by (instance) (rate(sluice_closes_total{reason="taken_over"}[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Connections keep being taken over, as when two devices share an identifier. `sluice closes` names them.
+
+      - alert: SluiceClientsFlapping
+        expr: sum by (instance, policy) (rate(sluice_closes_total{reason="flapping"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Clients of policy {{ $labels.policy }} reconnect in a loop, and are refused for a while. `sluice closes` names them.
+
+      - alert: SluiceBanInForceForLong
+        expr: max(sluice_bans) > 0
+        for: 24h
+        labels: {severity: info}
+        annotations:
+          summary: Bans have been in force for a day. `sluice bans` lists them. A lasting one belongs in a policy, as deny = true.
 
       - alert: SluiceCannotAccept
         expr: increase(sluice_accept_errors_total[5m]) > 0
