@@ -3,6 +3,7 @@ package kubernetes
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -72,7 +73,7 @@ func renderChart(t *testing.T, dir, release, values string) objects {
 		documents := yaml.NewYAMLReader(bufio.NewReader(strings.NewReader(text)))
 		for {
 			document, err := documents.Read()
-			if err == io.EOF {
+			if errors.Is(err, io.EOF) {
 				break
 			}
 			check(t, err)
