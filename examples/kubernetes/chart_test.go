@@ -144,7 +144,7 @@ func TestAMistakeInTheValuesIsRefusedByName(t *testing.T) {
 		"mode: side-car":                                  "mode",
 		"config: {listener: mqtt}":                        "config",
 		"image: {tag: 1.10}":                              "tag",
-		"admin: {tokenSecret: {nmae: a}}":                 "nmae",
+		"admin: {tokenSecret: {secretName: a}}":           "secretName",
 		"redis: {url: 'redis://redis'}":                   "url",
 		"serviceMonitor: {enable: true}":                  "enable",
 		"resources: {limit: {memory: 1Gi}}":               "limit",
