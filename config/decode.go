@@ -26,6 +26,8 @@ type loader struct {
 	found      hcl.Diagnostics
 	digest     hash.Hash // of every file read, so that Source can tell a change
 	referenced []string  // the files that settings name
+	// incomplete is set if a file could not be parsed. What seems to be missing may be in it, and is not reported.
+	incomplete bool
 }
 
 func newLoader() *loader { return &loader{texts: map[string]string{}, digest: sha256.New()} }
@@ -210,7 +212,7 @@ func (l *loader) checkReference(at *hcl.Range, kind, name string, blocks hcl.Blo
 	for _, b := range blocks {
 		names[b.Labels[0]] = true
 	}
-	if !names[name] {
+	if !names[name] && !l.incomplete {
 		l.fail(at, fmt.Sprintf("No %s is named %q", kind, name), "%s", choices(name, slices.Sorted(maps.Keys(names))))
 	}
 }

@@ -95,7 +95,10 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 		for _, b := range s.blocks[name] {
 			d, settings := directionSettings(p, name)
 			inner := l.decode(b, settings)
-			l.checkRates(inner, &d.Rates)
+			mayInheritUnseenRate := l.incomplete && p.Name != defaultPolicy
+			if !mayInheritUnseenRate {
+				l.checkRates(inner, &d.Rates)
+			}
 			recordOrigins(name+".", inner)
 		}
 	}
@@ -148,6 +151,7 @@ func (l *loader) match(c *Config, m *policy.Match, blocks hcl.Blocks) (why strin
 		}
 	}
 	switch {
+	case l.incomplete: // there may be more listeners
 	case !reachable && len(m.Listener) > 0:
 		return "No listener has such a name. " + choices(m.Listener[0], names)
 	case !verified && len(m.Cert) > 0:

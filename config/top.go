@@ -16,6 +16,8 @@ const (
 	maxCount = 1_000_000_000
 )
 
+var topBlocks = []string{"log", "admin", "cluster", "listener NAME", "upstream NAME", "quota NAME", "policy NAME"}
+
 func defaults() *Config {
 	p := policy.Default()
 	return &Config{
@@ -31,7 +33,7 @@ func (l *loader) config(body hcl.Body) *Config {
 		duration("drain_timeout", &c.DrainTimeout, 0, maxDuration),
 		perSecond("drain_per_second", &c.DrainPerSecond),
 		flag("wills_on_drain", &c.WillsOnDrain),
-	}, "log", "admin", "cluster", "listener NAME", "upstream NAME", "quota NAME", "policy NAME")
+	}, topBlocks...)
 	if fitted := fitMemory(c.MemoryLimit); fitted < c.MemoryLimit {
 		l.warn(top.where("memory_limit"), "memory_limit is lowered", "It is at most half of the container's limit, so %s applies.", showSize(fitted))
 		c.MemoryLimit = fitted
@@ -52,6 +54,11 @@ func (l *loader) config(body hcl.Body) *Config {
 	}
 	l.ports(c, top)
 	l.policies(c, top)
+	if l.incomplete {
+		// The cluster block, a listener and an upstream may all be in the file that could not be parsed.
+		l.found = slices.DeleteFunc(l.found, func(d *hcl.Diagnostic) bool { return d.Summary == "Shared sessions without a cluster" })
+		return c
+	}
 	if len(c.Upstreams) == 0 {
 		l.fail(nil, "No upstream", `Name the broker: upstream "legacy" { addresses = ["HOST:1883"] }.`)
 	}
