@@ -26,6 +26,8 @@ type load struct {
 	delivers  bool // the broker sends the batches, and the clients acknowledge
 	policy    string
 	upstream  string
+	admin     string
+	meanwhile func(*mqtttest.Sluice) // may be nil
 }
 
 // figures are per message, or per connect.

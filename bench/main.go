@@ -20,6 +20,7 @@ const usage = `usage: go run ./bench [flags] COMMAND [flags] [ARGUMENT ...]
   scale                  from 900 to 9,000 connections, and from a window of 16 to 65,535
   window                 one connection's throughput against round-trip time
   storms                 delay, loss and memory at flooded brokers, with and without sluice
+  profile                make cmd/sluice/default.pgo anew, from the workloads of relay
   report FILE ...        the table and chart of storms again, from the files that -out wrote
 
 `
@@ -55,11 +56,12 @@ func main() {
 		_ = flag.CommandLine.Parse(flag.Args()[1:]) // the flags after the command; a mistake exits
 	}
 	commands := map[string]func(){
-		"relay":  func() { b.relay(flag.Args()) },
-		"scale":  b.scale,
-		"window": b.window,
-		"storms": func() { b.storms(chosen) },
-		"report": func() { b.report(b.readResults(flag.Args())) },
+		"relay":   func() { b.relay(flag.Args()) },
+		"scale":   b.scale,
+		"profile": b.profile,
+		"window":  b.window,
+		"storms":  func() { b.storms(chosen) },
+		"report":  func() { b.report(b.readResults(flag.Args())) },
 	}
 	takesArguments := name == "relay" || name == "report"
 	hasStrayArguments := flag.NArg() > 0 && !takesArguments

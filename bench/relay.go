@@ -60,7 +60,7 @@ func (b *bench) pin() []string {
 }
 
 func (b *bench) startSluice(t mqtttest.T, pinned []string, l load, listener, broker string) *mqtttest.Sluice {
-	c := mqtttest.Config{Brokers: []string{broker}, Listener: listener, Upstream: "protocol = \"3.1.1\"\n" + l.upstream, Policy: l.policy}
+	c := mqtttest.Config{Brokers: []string{broker}, Listener: listener, Upstream: "protocol = \"3.1.1\"\n" + l.upstream, Policy: l.policy, Admin: l.admin}
 	return mqtttest.StartSluice(t, c, append(slices.Clone(pinned), b.binary)...)
 }
 
@@ -82,6 +82,7 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 	return within(b, func(t mqtttest.T) figures {
 		var (
 			relay          *mqtttest.Process
+			sluice         *mqtttest.Sluice
 			trust          *tls.Config
 			listener, bind string
 		)
@@ -100,13 +101,16 @@ func (b *bench) measure(pinned []string, name string, l load) figures {
 		case "nginx":
 			relay = nginx(t, pinned, broker)
 		default:
-			relay = b.startSluice(t, pinned, l, listener, broker).Process
+			sluice = b.startSluice(t, pinned, l, listener, broker)
+			relay = sluice.Process
 		}
 		empty := relay.Memory("VmRSS")
 		senders := l.connect(t, relay.Address, trust)
 		if l.delivers {
 			senders = swapRoles(t, senders, brokersEnds)
 		}
+		wait := l.observe(sluice)
+		defer wait()
 		f := l.play(t, relay, senders, trust, b.length)
 		f.kibPerClient = (relay.Memory("VmRSS") - empty) / 1024 / float64(l.clients)
 		return f
