@@ -25,8 +25,8 @@ func Build(dir string, race bool) (string, error) {
 
 // Config is the HCL that goes into each block of a configuration with one listener and one upstream.
 type Config struct {
-	Brokers                         []string
-	Top, Listener, Upstream, Policy string
+	Brokers                                []string
+	Top, Admin, Listener, Upstream, Policy string
 }
 
 // Sluice is the real binary, running.
@@ -55,6 +55,7 @@ func StartSluice(t T, c Config, command ...string) *Sluice {
 func (s *Sluice) Text(c Config) string {
 	return fmt.Sprintf(`admin {
   address = %q
+  %s
 }
 listener "mqtt" {
   address = %q
@@ -68,7 +69,7 @@ policy "default" {
   %s
 }
 %s
-`, s.Admin, s.Address, c.Listener, strings.Join(c.Brokers, `", "`), c.Upstream, c.Policy, c.Top)
+`, s.Admin, c.Admin, s.Address, c.Listener, strings.Join(c.Brokers, `", "`), c.Upstream, c.Policy, c.Top)
 }
 
 // Write replaces the configuration file in one step.

@@ -74,7 +74,9 @@ func (c *conn) beginTurn() *turn.Turn {
 
 func (c *conn) write(t *turn.Turn, side turn.Side) {
 	if s := c.sides[side]; s != nil && len(t.Out[side]) > 0 {
+		s.endFollows = t.End[side] != turn.Stay
 		s.write(t.Out[side])
+		s.endFollows = false
 	}
 }
 

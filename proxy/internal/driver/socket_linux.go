@@ -24,12 +24,13 @@ type socket struct {
 	fd      int32         // negative once closed
 	endState
 
-	readable bool // it may have input; only a read shows that it has none
-	writable bool // there is unsent output, and room for some
-	hungUp   bool // the peer has closed, so reads go on after a short one until they find the end
-	queued   bool // it is in loop.ready
-	eof      bool
-	shut     bool // it is half-closed or broken, so nothing more is written
+	readable   bool // it may have input; only a read shows that it has none
+	writable   bool // there is unsent output, and room for some
+	hungUp     bool // the peer has closed, so reads go on after a short one until they find the end
+	queued     bool // it is in loop.ready
+	eof        bool
+	endFollows bool // during a write: the half-close comes next, and may share a segment with it
+	shut       bool // it is half-closed or broken, so nothing more is written
 }
 
 func (s *socket) start() error {
@@ -162,7 +163,7 @@ func (s *socket) writeRaw(b []byte) {
 
 // send returns how much the socket took. After a failure it takes nothing more.
 func (s *socket) send(b []byte) int {
-	n, errno := send(s.fd, b)
+	n, errno := send(s.fd, b, s.endFollows)
 	switch errno {
 	case 0:
 		return n
@@ -216,7 +217,9 @@ func (s *socket) advanceEnd() {
 	if len(s.unsent) > 0 {
 		return
 	}
-	if s.closing() && s.eof {
+	// A TLS peer still has its close_notify to send, and a reset is a poor answer to that.
+	finished := s.end == turn.Finish && s.secure == nil
+	if finished || (s.closing() && s.eof) {
 		s.close()
 	} else if !s.shut {
 		shutdown(s.fd)

@@ -203,6 +203,9 @@ func (s *Session) close(t *turn.Turn) {
 		s.budget.lingering += t.Unsent[side]
 		t.End[side] = max(t.End[side], turn.Close)
 	}
+	if s.ending.reason == reason.ClientDisconnected {
+		t.End[client] = max(t.End[client], turn.Finish)
+	}
 }
 
 // advanceFlush moves on once all that the departed peer sent has been forwarded to the other.

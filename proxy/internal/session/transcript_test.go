@@ -221,7 +221,7 @@ func (c *conversation) act(side turn.Side, kind string, w words) {
 }
 
 func (c *conversation) record(to turn.Side, packet []byte) {
-	line := map[turn.End]string{turn.Shut: "SHUT", turn.Close: "CLOSE", turn.Abort: "CLOSE"}[c.ended[to]]
+	line := map[turn.End]string{turn.Shut: "SHUT", turn.Close: "CLOSE", turn.Finish: "CLOSE", turn.Abort: "CLOSE"}[c.ended[to]]
 	if packet != nil {
 		kind, w, err := decode(c.versions[to], packet)
 		if err != nil && c.versions[to] == codec.V5 {

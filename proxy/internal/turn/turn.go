@@ -35,6 +35,8 @@ const (
 	// Close writes what is left, half-closes and lingers, so that no reset destroys unread data.
 	// The side has no more events, counts nothing as unsent, and may be given a new socket.
 	Close
+	// Finish is Close for a peer that has said that it will send nothing more. A driver need not linger for it.
+	Finish
 	// Abort is Close without the wait: one attempt is made to write, and the rest is discarded.
 	Abort
 )
