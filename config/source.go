@@ -8,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-
-	"github.com/hashicorp/hcl/v2"
 )
 
 // Load reads a file, or a folder's *.hcl files. The Config is nil if there are errors.
@@ -29,26 +27,7 @@ func NewSource(path string) *Source { return &Source{path: path} }
 // Load reads the configuration. The Config is nil if there are errors.
 func (s *Source) Load() (*Config, Diagnostics) {
 	l := newLoader()
-	var bodies []hcl.Body
-	names, err := Files(s.path)
-	if err != nil {
-		l.fail(nil, "Cannot read the configuration", "%v.", err)
-	}
-	for _, name := range names {
-		raw, err := readInto(l.digest, name)
-		if err != nil {
-			l.fail(nil, "Cannot read the configuration", "%v.", err)
-			continue
-		}
-		body := l.parse(name, raw)
-		if body != nil {
-			bodies = append(bodies, body)
-		}
-	}
-	var cfg *Config
-	if !l.found.HasErrors() {
-		cfg = l.config(hcl.MergeBodies(bodies))
-	}
+	cfg := l.load(s.path)
 	s.referenced = l.referenced
 	s.loaded = string(l.digest.Sum(nil))
 	if l.found.HasErrors() {
