@@ -57,6 +57,8 @@ type Listener struct {
 	TLS            *ListenerTLS
 	WebSocket      *WebSocket
 	ProxyProtocol  *ProxyProtocol
+	// UsernameFromCert replaces a CONNECT's username with the common name of the client's certificate. It needs a ClientCAFile.
+	UsernameFromCert bool
 }
 
 // ListenerTLS is a listener's tls block. With ClientCAFile a client must show a certificate.
@@ -64,12 +66,16 @@ type ListenerTLS struct {
 	CertFile     string
 	KeyFile      string
 	ClientCAFile string
+	CRLFile      string // revocation lists, signed by authorities in ClientCAFile
+	Legacy       bool   // also TLS 1.0 and 1.1, RSA key exchange and CBC suites
 }
 
 // WebSocket is a listener's websocket block.
 type WebSocket struct {
-	Path    string
-	Origins []string
+	Path         string
+	Origins      []string
+	AlsoRoot     bool           // "/" is taken as well as Path, as it is when the block names no path
+	ForwardedFor []netip.Prefix // the peers whose X-Forwarded-For is believed
 }
 
 // ProxyProtocol is a listener's proxy_protocol block.
@@ -148,6 +154,10 @@ type UpstreamTLS struct {
 	KeyFile            string
 	ServerName         string
 	InsecureSkipVerify bool
+	// Legacy allows what a listener's does, and verifies a certificate without a SAN by its common name.
+	Legacy bool
+	// ALPN is the protocol names to offer. Nil offers "mqtt", and an empty list offers none.
+	ALPN *[]string
 }
 
 // Adaptive is an upstream's adaptive block.

@@ -62,6 +62,7 @@ func (l *loader) listener(b *hcl.Block, upstreams hcl.Blocks) (Listener, section
 	s := l.decode(b, []setting{
 		text("address", &c.Address), text("upstream", &c.Upstream),
 		duration("connect_timeout", &c.ConnectTimeout, time.Millisecond, maxDuration),
+		flag("username_from_cert", &c.UsernameFromCert),
 	}, "tls", "websocket", "proxy_protocol")
 	switch {
 	case s.has("upstream"):
@@ -72,15 +73,14 @@ func (l *loader) listener(b *hcl.Block, upstreams hcl.Blocks) (Listener, section
 		l.fail(s.at, "Missing upstream", "There are several, so name one: upstream = %q.", upstreams[0].Labels[0])
 	}
 	for _, b := range s.blocks["tls"] {
-		before := len(l.found)
-		t := &ListenerTLS{}
-		c.TLS = t
-		l.decode(b, []setting{l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile), l.file(b, "client_ca_file", &t.ClientCAFile)})
-		l.checkCertificates(b, before, true, t.CertFile, t.KeyFile, t.ClientCAFile)
+		c.TLS = l.listenerTLS(b)
+	}
+	verifiesClients := c.TLS != nil && c.TLS.ClientCAFile != ""
+	if c.UsernameFromCert && !verifiesClients {
+		l.fail(s.where("username_from_cert"), "Missing client_ca_file", `username_from_cert needs verified certificates: add client_ca_file = "ca.pem" to the listener's tls block.`)
 	}
 	for _, b := range s.blocks["websocket"] {
-		c.WebSocket = &WebSocket{Path: "/mqtt"}
-		l.decode(b, []setting{parsed("path", &c.WebSocket.Path, urlPath), listOf("origins", &c.WebSocket.Origins, origin)})
+		c.WebSocket = l.webSocket(b)
 	}
 	for _, b := range s.blocks["proxy_protocol"] {
 		before := len(l.found)
@@ -91,6 +91,39 @@ func (l *loader) listener(b *hcl.Block, upstreams hcl.Blocks) (Listener, section
 		}
 	}
 	return c, s
+}
+
+func (l *loader) listenerTLS(b *hcl.Block) *ListenerTLS {
+	before := len(l.found)
+	t := new(ListenerTLS)
+	s := l.decode(b, []setting{
+		l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile), l.file(b, "client_ca_file", &t.ClientCAFile),
+		l.file(b, "crl_file", &t.CRLFile), flag("legacy", &t.Legacy),
+	})
+	l.checkCertificates(b, before, true, t.CertFile, t.KeyFile, t.ClientCAFile)
+	if t.CRLFile != "" && !l.foundSince(before) {
+		l.checkRevocations(s.where("crl_file"), t)
+	}
+	return t
+}
+
+func (l *loader) checkRevocations(at *hcl.Range, t *ListenerTLS) {
+	if t.ClientCAFile == "" {
+		l.fail(at, "Missing client_ca_file", `crl_file revokes clients' certificates, so name their authorities: client_ca_file = "ca.pem".`)
+		return
+	}
+	if _, err := certs.LoadRevocations(t.CRLFile, t.ClientCAFile); err != nil {
+		l.fail(at, "Unusable crl_file", "%v.", err)
+	}
+}
+
+func (l *loader) webSocket(b *hcl.Block) *WebSocket {
+	w := &WebSocket{Path: "/mqtt"}
+	s := l.decode(b, []setting{
+		parsed("path", &w.Path, urlPath), listOf("origins", &w.Origins, origin), listOf("forwarded_for", &w.ForwardedFor, network),
+	})
+	w.AlsoRoot = !s.has("path")
+	return w
 }
 
 // checkCertificates loads a tls block's files. It does nothing if decoding the block, which began when the

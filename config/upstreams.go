@@ -1,8 +1,10 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/hcl/v2"
@@ -107,10 +109,24 @@ func (u *Upstream) setAddresses(given []string) error {
 func (l *loader) upstreamTLS(b *hcl.Block) *UpstreamTLS {
 	before := len(l.found)
 	t := new(UpstreamTLS)
-	l.decode(b, []setting{
+	var alpn []string
+	s := l.decode(b, []setting{
 		l.file(b, "ca_file", &t.CAFile), l.file(b, "cert_file", &t.CertFile), l.file(b, "key_file", &t.KeyFile),
 		text("server_name", &t.ServerName), flag("insecure_skip_verify", &t.InsecureSkipVerify),
+		flag("legacy", &t.Legacy), listOf("alpn", &alpn, protocolName),
 	})
+	if s.has("alpn") {
+		t.ALPN = &alpn
+	}
 	l.checkCertificates(b, before, false, t.CertFile, t.KeyFile, t.CAFile)
 	return t
+}
+
+// protocolName checks a name for ALPN, which gives its length one byte.
+func protocolName(s string) (string, error) {
+	s = strings.TrimSpace(s)
+	if s == "" || len(s) > 255 {
+		return "", errors.New("a name has from 1 to 255 bytes; to offer none, write alpn = []")
+	}
+	return s, nil
 }

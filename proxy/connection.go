@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"crypto/sha256"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
@@ -22,20 +21,17 @@ type connection struct {
 }
 
 func newConnection(s *services, a arrival, client *transport.Client) *connection {
-	l := a.listener
-	c := &connection{host: host{
-		arrived:  a.at,
-		place:    &place{Socket: a.place, handshakeMemory: client.Memory},
-		services: s,
-		listener: l,
-		source:   client.Source,
-		local:    client.Local,
-		client:   policy.Client{Listener: l.cfg.Name, Source: client.Source.Addr(), CertNames: client.CertNames},
+	l := a.listener.endpoint
+	return &connection{host: host{
+		arrived:     a.at,
+		place:       &place{Socket: a.place, handshakeMemory: client.Memory},
+		services:    s,
+		listener:    l,
+		source:      client.Source,
+		local:       client.Local,
+		client:      policy.Client{Listener: l.cfg.Name, Source: client.Source.Addr(), CertNames: client.CertNames},
+		certificate: client.Certificate,
 	}}
-	if client.CertSum != [sha256.Size]byte{} {
-		c.host.certSum = new(client.CertSum)
-	}
-	return c
 }
 
 // Start implements driver.Handler.
@@ -47,6 +43,7 @@ func (c *connection) Start(t *turn.Turn, link driver.Link) {
 	c.host.session = c.Session
 	s.registry.add(c)
 	c.host.place.OnShed(c.host.shed)
+	c.closeIfRevoked(t) // a reload during its handshake did not find it in the registry
 	c.drainIfStopping(t)
 }
 
@@ -90,6 +87,7 @@ func (c *connection) post(f func(*turn.Turn)) bool { return c.host.link.Post(f) 
 
 // reconfigure is the event for a reload.
 func (c *connection) reconfigure(t *turn.Turn) {
+	c.closeIfRevoked(t)
 	if !c.host.registered() || c.Closed() {
 		return
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
@@ -26,12 +27,12 @@ import (
 type host struct {
 	// Fixed from the start.
 	services      *services
-	listener      *listener
+	listener      *endpoint
 	link          driver.Link
 	session       *session.Session
 	source, local netip.AddrPort
 	arrived       time.Duration
-	certSum       *[sha256.Size]byte // nil without a client certificate
+	certificate   *transport.Certificate // nil without a client certificate
 
 	// Touched only during events.
 	client    policy.Client
@@ -60,6 +61,14 @@ func (h *host) clientID() string {
 	return h.client.ID
 }
 
+// CertifiedUsername implements session.Host. With username_from_cert, the handshake has refused every client without such a name.
+func (h *host) CertifiedUsername() string {
+	if !h.listener.cfg.UsernameFromCert {
+		return ""
+	}
+	return h.certificate.CommonName
+}
+
 // Identify implements session.Host.
 func (h *host) Identify(connect *codec.Connect, clientID string) session.Settings {
 	h.client.Username = string(connect.Username)
@@ -83,8 +92,8 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 
 func (h *host) register(connect *codec.Connect, clientID string) {
 	var credentials []byte
-	if h.certSum != nil {
-		credentials = append(credentials, h.certSum[:]...)
+	if h.certificate != nil {
+		credentials = append(credentials, h.certificate.Sum[:]...)
 	}
 	credentials = fmt.Appendf(credentials, "%q %q %q", h.client.Listener, connect.Username, connect.Password)
 	client := admission.Client{
@@ -92,7 +101,7 @@ func (h *host) register(connect *codec.Connect, clientID string) {
 		Upstream:    h.listener.upstream.cfg.Name,
 		Username:    h.client.Username,
 		Credentials: sha256.Sum256(credentials),
-		Proven:      len(connect.Password) > 0 || h.certSum != nil,
+		Proven:      len(connect.Password) > 0 || h.certificate != nil,
 		Resumes:     !connect.CleanStart,
 		Source:      h.source,
 		Arrival:     h.place.Number(),
@@ -131,7 +140,7 @@ func (h *host) Dial(why session.Dial) {
 		return
 	}
 	u := h.listener.upstream
-	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Records: h.services.records(u.cfg)}
+	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Certificate: h.certificate, Records: h.services.records(u.cfg)}
 	if why != session.DialFirst {
 		h.entry.Redial(via, why)
 		return

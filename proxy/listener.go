@@ -24,9 +24,15 @@ const (
 
 // listener is one listener block. Its socket outlasts reloads that keep its address.
 type listener struct {
+	*endpoint
+	acceptor *transport.Acceptor
+}
+
+// endpoint is as much of a listener as its connections keep. They outlive reloads, and must
+// not hold on to the revocation lists of each earlier configuration, which may be large.
+type endpoint struct {
 	cfg      *config.Listener
 	upstream *upstream
-	acceptor *transport.Acceptor
 	port     net.Listener
 }
 

@@ -80,7 +80,7 @@ func (s *Server) prepareUpstreams(next, old *setup) error {
 
 func prepareListeners(next, old *setup) error {
 	for i := range next.cfg.Listeners {
-		l := &listener{cfg: &next.cfg.Listeners[i]}
+		l := &listener{endpoint: &endpoint{cfg: &next.cfg.Listeners[i]}}
 		l.upstream = next.upstreams[l.cfg.Upstream]
 		if err := l.prepare(old); err != nil {
 			return fmt.Errorf("listener %q: %w", l.cfg.Name, err)
@@ -141,6 +141,9 @@ func (s *Server) start(next, old *setup) {
 	checks, next.stopChecks = context.WithCancel(s.running)
 	for _, u := range next.upstreams {
 		s.background.Go(func() { u.pool.Run(checks, brokerConnections{&s.registry}) })
+	}
+	for _, l := range next.listeners {
+		s.background.Go(func() { s.warnWhenRevocationsExpire(checks, l) })
 	}
 	if next.admin != nil && next.admin != old.admin {
 		s.background.Go(func() { next.admin.serve(s.log) })

@@ -1,14 +1,17 @@
 package mqtttest
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
 	"fmt"
+	"math/big"
 	"net"
 	"time"
 
@@ -21,16 +24,46 @@ type Cert struct {
 	BothFile      string // as HAProxy wants them
 
 	parsed *x509.Certificate
-	key    *ecdsa.PrivateKey
+	key    crypto.Signer
 }
 
 // NewAuthority returns a root certificate.
-func NewAuthority(t T) *Cert {
-	return newCert(t, nil, &x509.Certificate{
-		Subject: pkix.Name{CommonName: "test authority"}, NotAfter: time.Now().Add(24 * time.Hour),
-		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
-	})
+func NewAuthority(t T) *Cert { return newCert(t, nil, authorityTemplate("test authority")) }
+
+// Intermediate returns an authority below this one.
+func (ca *Cert) Intermediate(t T, name string) *Cert { return newCert(t, ca, authorityTemplate(name)) }
+
+func authorityTemplate(name string) *x509.Certificate {
+	return &x509.Certificate{
+		Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(24 * time.Hour),
+		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
+	}
 }
+
+// IssueFrom returns a certificate with whatever a template has.
+func (ca *Cert) IssueFrom(t T, template *x509.Certificate) *Cert { return newCert(t, ca, template) }
+
+// IssueOld returns a certificate as old brokers have them, with an RSA key and no SAN.
+func (ca *Cert) IssueOld(t T, name string) *Cert {
+	key, err := rsa.GenerateKey(rand.Reader, 2048)
+	Check(t, err)
+	return certify(t, ca, &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotAfter: time.Now().Add(time.Hour)}, key)
+}
+
+// Revoke returns, in PEM, a list that revokes some of this authority's certificates and expires after life.
+func (ca *Cert) Revoke(t T, life time.Duration, revoked ...*Cert) []byte {
+	list := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: time.Now().Add(-48 * time.Hour), NextUpdate: time.Now().Add(life)}
+	for _, c := range revoked {
+		entry := x509.RevocationListEntry{SerialNumber: c.parsed.SerialNumber, RevocationTime: list.ThisUpdate}
+		list.RevokedCertificateEntries = append(list.RevokedCertificateEntries, entry)
+	}
+	der, err := x509.CreateRevocationList(rand.Reader, list, ca.parsed, ca.key)
+	Check(t, err)
+	return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der})
+}
+
+// Parsed returns the certificate itself.
+func (c *Cert) Parsed() *x509.Certificate { return c.parsed }
 
 // Issue returns a certificate for a name or an IP address, for a server or a client, that ends after life.
 func (ca *Cert) Issue(t T, name string, life time.Duration) *Cert {
@@ -47,6 +80,10 @@ func (ca *Cert) Issue(t T, name string, life time.Duration) *Cert {
 func newCert(t T, ca *Cert, template *x509.Certificate) *Cert {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	Check(t, err)
+	return certify(t, ca, template, key)
+}
+
+func certify(t T, ca *Cert, template *x509.Certificate, key crypto.Signer) *Cert {
 	c := &Cert{parsed: template, key: key}
 	template.NotBefore = time.Now().Add(-48 * time.Hour)
 	if ca == nil {

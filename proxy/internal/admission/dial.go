@@ -9,6 +9,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
@@ -17,6 +18,8 @@ import (
 type Route struct {
 	Pool          *route.Pool
 	Source, Local netip.AddrPort
+	// Certificate is the client's, or nil.
+	Certificate *transport.Certificate
 	// Records is where sessions are remembered, or nil.
 	Records ledger.Ledger
 }
@@ -106,7 +109,7 @@ func (e *Entry) dial(ctx context.Context, via Route, id string) {
 			record = &r
 		}
 	}
-	conn, address, err := via.Pool.Dial(ctx, id, via.Source, via.Local)
+	conn, address, err := via.Pool.Dial(ctx, id, via.Source, via.Local, via.Certificate.ProxyFields()...)
 	if err != nil {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return

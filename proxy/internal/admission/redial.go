@@ -29,7 +29,7 @@ func (e *Entry) redial(ctx context.Context, via Route, address *route.Address, w
 			return
 		}
 	}
-	conn, err := address.Dial(ctx, via.Source, via.Local)
+	conn, err := address.Dial(ctx, via.Source, via.Local, via.Certificate.ProxyFields()...)
 	if err != nil {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return

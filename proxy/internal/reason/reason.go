@@ -41,6 +41,7 @@ const (
 	Kicked
 	Banned
 	Flapping
+	CertificateRevoked
 	Drain
 	InternalError
 	// Count is one more than the last reason.
@@ -85,6 +86,7 @@ var table = [Count]struct {
 	Kicked:                 {"kicked", 0x98},
 	Banned:                 {"banned", 0x8A},
 	Flapping:               {"flapping", 0x9F},
+	CertificateRevoked:     {"certificate_revoked", 0x87},
 	Drain:                  {"drain", 0x8B},
 	InternalError:          {"internal_error", 0x80},
 }

@@ -22,9 +22,10 @@ const dialTime = 5 * time.Second
 
 // Address is one broker.
 type Address struct {
-	pool    *Pool
-	name    string
-	leadsTo atomic.Pointer[Pool] // the upstream of sluice's own listener, if the last dial reached one
+	pool       *Pool
+	name       string
+	leadsTo    atomic.Pointer[Pool] // the upstream of sluice's own listener, if the last dial reached one
+	plainProbe plainProbe
 	*addressState
 }
 
@@ -51,11 +52,11 @@ func (a *Address) String() string { return a.name }
 func (a *Address) Traffic() *Traffic { return a.traffic }
 
 // Dial connects for a client. The name is resolved each time.
-func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (conn net.Conn, err error) {
+func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort, fields ...transport.ProxyField) (conn net.Conn, err error) {
 	if a.currentHealth().probeCameBack {
 		err = fmt.Errorf("%s: %w", a.name, errLoop)
 	} else {
-		conn, err = a.open(ctx, source, local)
+		conn, err = a.open(ctx, source, local, fields)
 	}
 	if err != nil && ctx.Err() == nil {
 		a.failures.Add(1)
@@ -64,7 +65,7 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort) (conn 
 }
 
 // open makes a connection that is ready for a CONNECT.
-func (a *Address) open(ctx context.Context, source, local netip.AddrPort) (net.Conn, error) {
+func (a *Address) open(ctx context.Context, source, local netip.AddrPort, fields []transport.ProxyField) (net.Conn, error) {
 	deadline := time.Now().Add(dialTime)
 	conn, err := a.connect(ctx)
 	hasHandshake := a.pool.cfg.SendProxyProtocol || a.pool.tls != nil
@@ -73,7 +74,7 @@ func (a *Address) open(ctx context.Context, source, local netip.AddrPort) (net.C
 	}
 	limited, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
-	return a.handshake(limited, conn, source, local)
+	return a.handshake(limited, conn, source, local, fields)
 }
 
 // connect makes a bare TCP connection, and notes what that says of the address's health.
@@ -115,26 +116,23 @@ func (a *Address) noteUnreachable(dialErr error) {
 }
 
 // handshake sends the PROXY header and starts TLS, as configured. If that fails it closes conn.
-func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local netip.AddrPort) (net.Conn, error) {
-	var err error
+func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local netip.AddrPort, fields []transport.ProxyField) (net.Conn, error) {
 	if a.pool.cfg.SendProxyProtocol {
-		err = transport.WriteProxyHeader(conn, source, local)
-	}
-	stream := conn
-	if err == nil && a.pool.tls != nil {
-		settings := a.pool.tls.Clone()
-		if settings.ServerName == "" {
-			settings.ServerName, _, _ = net.SplitHostPort(a.name)
+		if err := transport.WriteProxyHeader(conn, source, local, fields); err != nil {
+			_ = conn.Close()
+			return nil, fmt.Errorf("%s: %w", a.name, err)
 		}
-		secure := tlsconn.Client(conn, settings)
-		a.traffic.BeginWait(0) // a frozen broker gets no further than this
-		err = secure.HandshakeContext(ctx)
-		a.traffic.EndWait(0)
-		stream = secure
 	}
+	if a.pool.tls == nil {
+		return conn, nil
+	}
+	secure := tlsconn.Client(conn, a.tlsSettings())
+	a.traffic.BeginWait(0) // a frozen broker gets no further than this
+	err := secure.HandshakeContext(ctx)
+	a.traffic.EndWait(0)
 	if err != nil {
 		_ = conn.Close()
-		return nil, fmt.Errorf("%s: %w", a.name, err)
+		return nil, fmt.Errorf("%s: %w", a.name, a.explainTLSFailure(ctx, err))
 	}
-	return stream, nil
+	return secure, nil
 }

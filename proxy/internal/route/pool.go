@@ -22,8 +22,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/internal/certs"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 
 // Pool is one upstream's addresses, as one configuration has them.
@@ -41,13 +41,11 @@ type Pool struct {
 // keeps its health and its detected version. before may be nil.
 func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err error) {
 	p = &Pool{cfg: cfg, log: log.With("upstream", cfg.Name)}
-	if t := cfg.TLS; t != nil {
-		p.tls, err = certs.Config(t.CertFile, t.KeyFile, t.CAFile)
+	if cfg.TLS != nil {
+		p.tls, err = loadTLS(cfg.TLS)
 		if err != nil {
 			return nil, err
 		}
-		p.tls.ServerName = t.ServerName
-		p.tls.InsecureSkipVerify = t.InsecureSkipVerify
 	}
 	for _, name := range cfg.Addresses {
 		a := &Address{pool: p, name: name, addressState: &addressState{traffic: newTraffic()}}
@@ -74,14 +72,15 @@ func (p *Pool) Run(ctx context.Context, connections Connections) {
 }
 
 // Dial connects a client to the first address that answers, in that client's order of preference.
-func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.AddrPort) (net.Conn, *Address, error) {
+// Its addresses and the fields are for the PROXY header, if the upstream sends one.
+func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.AddrPort, fields ...transport.ProxyField) (net.Conn, *Address, error) {
 	cameBack := p.isOwnProbe(clientID)
 	if cameBack {
 		return nil, nil, errLoop
 	}
 	var failures []string
 	for _, a := range p.order(clientID) {
-		conn, err := a.Dial(ctx, source, local)
+		conn, err := a.Dial(ctx, source, local, fields...)
 		if err == nil {
 			return conn, a, nil
 		}

@@ -29,17 +29,14 @@ var errClosed = errors.New("closed without a CONNACK")
 func (a *Address) probe(ctx context.Context, v codec.Version, patience time.Duration) (speaks bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	conn, err := a.open(ctx, netip.AddrPort{}, netip.AddrPort{})
+	conn, err := a.open(ctx, netip.AddrPort{}, netip.AddrPort{}, nil)
 	if err != nil {
 		return false, err
 	}
 	defer conn.Close()
 	context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })
 
-	id := "sluiceprobe" + rand.Text()[:12]
-	a.probeIDs.Store(id, nil)
-	connect := codec.Connect{Version: v, CleanStart: true, KeepAlive: 10, ClientID: []byte(id)}
-	_, _ = conn.Write(connect.Append(nil)) // if this fails, so does the read
+	id := a.sendProbe(conn, v)
 	body, answered := readConnack(conn)
 	_, stayedAway := a.probeIDs.LoadAndDelete(id)
 	switch {
@@ -60,10 +57,23 @@ func (a *Address) probe(ctx context.Context, v codec.Version, patience time.Dura
 		return false, nil //nolint:nilerr // it is a CONNACK of another version
 	}
 	if connack.Code == 0 {
-		disconnect := codec.Notice{Type: codec.DISCONNECT}
-		_, _ = conn.Write(disconnect.Append(nil, v))
+		sendDisconnect(conn, v)
 	}
 	return provesVersion(connack.Code, v), nil
+}
+
+// sendProbe writes a probe's CONNECT and returns its client identifier, which the caller must take out of probeIDs.
+func (a *Address) sendProbe(w io.Writer, v codec.Version) (id string) {
+	id = "sluiceprobe" + rand.Text()[:12]
+	a.probeIDs.Store(id, nil)
+	connect := codec.Connect{Version: v, CleanStart: true, KeepAlive: 10, ClientID: []byte(id)}
+	_, _ = w.Write(connect.Append(nil)) // if this fails, so does the read of the answer
+	return id
+}
+
+func sendDisconnect(w io.Writer, v codec.Version) {
+	disconnect := codec.Notice{Type: codec.DISCONNECT}
+	_, _ = w.Write(disconnect.Append(nil, v))
 }
 
 // provesVersion reports whether a CONNACK's code is one that a broker gives if it speaks v.

@@ -32,7 +32,7 @@ type handshake struct {
 	brokerEarly []byte        // what the broker has sent ahead of its CONNACK
 
 	clientClosed bool
-	willLowered  bool
+	altered      bool // connect has been changed, so raw must not be sent in its place
 
 	detection
 	resumption
@@ -56,6 +56,17 @@ func (h *handshake) readConnect(p *packet) error {
 	}
 	h.client.accepts = maximumPacketSize(h.connect.Properties)
 	return nil
+}
+
+// replaceUsername puts a name in the place of the CONNECT's own, if it has one.
+func (h *handshake) replaceUsername(name string) {
+	// A broker might find another username in a sloppy CONNECT than sluice did, so that is always written anew.
+	if h.sloppiness == nil && string(h.connect.Username) == name {
+		return
+	}
+	h.connect.HasUsername = true
+	h.connect.Username = []byte(name)
+	h.altered = true
 }
 
 func maximumPacketSize(properties codec.Properties) int {
@@ -89,7 +100,7 @@ func (h *handshake) capWill() error {
 		}
 	case h.env.violationAnswer(h.client.version) == policy.ViolationDowngrade:
 		will.QoS = maximum
-		h.willLowered = true
+		h.altered = true
 		h.env.counters.Flows[broker].Lowered.Add(1)
 	default:
 		return faultf(reason.QoSNotSupported, "a will at QoS %d, above the maximum of %d", will.QoS, maximum)
@@ -166,7 +177,7 @@ func (h *handshake) sendConnect(t *turn.Turn) error {
 		c.Will = &will
 	}
 	fitted := c.Append(nil)
-	if !h.willLowered && bytes.Equal(fitted, h.connect.Append(nil)) {
+	if !h.altered && bytes.Equal(fitted, h.connect.Append(nil)) {
 		fitted = h.raw // nothing has changed, so it crosses as it came
 	}
 	t.Out[broker] = append(t.Out[broker], fitted...)

@@ -20,6 +20,8 @@ import (
 // Host is the world around one session. Its methods are called during an event, and must
 // neither block nor call the session.
 type Host interface {
+	// CertifiedUsername is the username that replaces whatever the CONNECT claims, or empty if the claim stands.
+	CertifiedUsername() string
 	// Identify chooses the settings for a valid CONNECT, which it may not keep. clientID is the
 	// CONNECT's, or the one that sluice will assign should the broker need it.
 	Identify(c *codec.Connect, clientID string) Settings

@@ -22,6 +22,9 @@ func (s *Session) onConnect(t *turn.Turn, p *packet) error {
 	if err := h.readConnect(p); err != nil {
 		return err
 	}
+	if name := s.host.CertifiedUsername(); name != "" {
+		h.replaceUsername(name)
+	}
 	s.applySettings(s.host.Identify(&h.connect, h.clientID))
 	if s.tracer != nil {
 		s.tracePacket(t.Now, Received, h.client, p)

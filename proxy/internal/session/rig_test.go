@@ -65,6 +65,7 @@ func plainConfig(protocol config.Protocol) *config.Config {
 type rig struct {
 	*site
 	id        string
+	certified string         // the username from a certificate
 	policy    *policy.Policy // if it is not the default
 	session   *session.Session
 	admission *shield.Admission
@@ -204,6 +205,8 @@ func (r *rig) status() (c stats.Connection) {
 }
 
 func (r *rig) currentPolicy() *policy.Policy { return cmp.Or(r.policy, r.cfg.Policies.Default) }
+
+func (r *rig) CertifiedUsername() string { return r.certified }
 
 func (r *rig) Identify(*codec.Connect, string) session.Settings {
 	return session.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}

@@ -6,11 +6,8 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -19,7 +16,6 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/certs"
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
 )
 
 // ErrProbe is the error for a peer that closed without saying anything.
@@ -36,9 +32,10 @@ type Client struct {
 	Conn          net.Conn
 	Early         []byte // read from Conn already
 	Source, Local netip.AddrPort
-	// CertNames are a verified certificate's common name and then its SANs. CertSum is its hash.
+	// CertNames are a verified certificate's common name and then its SANs.
 	CertNames []string
-	CertSum   [sha256.Size]byte
+	// Certificate is nil if the client has shown none.
+	Certificate *Certificate
 	// Memory is about what the handshakes cost.
 	Memory int
 }
@@ -50,23 +47,26 @@ func NewClient(raw net.Conn) Client {
 
 // Acceptor does one listener's handshakes.
 type Acceptor struct {
-	cfg   config.Listener
-	tls   *tls.Config
-	cores chan struct{} // has a value for each handshake that is computing
+	cfg         config.Listener
+	tls         *tls.Config
+	revocations *certs.Revocations // nil without a crl_file
+	cores       chan struct{}      // has a value for each handshake that is computing
 }
 
 // NewAcceptor reads a listener's certificates.
 func NewAcceptor(cfg config.Listener) (*Acceptor, error) {
 	a := &Acceptor{cfg: cfg, cores: make(chan struct{}, runtime.GOMAXPROCS(0))}
+	verifiesClients := cfg.TLS != nil && cfg.TLS.ClientCAFile != ""
+	if cfg.UsernameFromCert && !verifiesClients {
+		return nil, errors.New("username_from_cert needs a client_ca_file")
+	}
 	if cfg.TLS == nil {
 		return a, nil
 	}
-	var err error
-	a.tls, err = certs.Config(cfg.TLS.CertFile, cfg.TLS.KeyFile, cfg.TLS.ClientCAFile)
-	if err == nil && cfg.TLS.ClientCAFile != "" {
-		a.tls.ClientAuth = tls.RequireAndVerifyClientCert
+	if err := a.loadTLS(cfg.TLS); err != nil {
+		return nil, err
 	}
-	return a, err
+	return a, nil
 }
 
 // Plain reports whether there is no handshake, so that Open is not needed.
@@ -145,37 +145,6 @@ func awaitByte(in *bufio.Reader) error {
 		return ErrProbe
 	}
 	return err
-}
-
-func (a *Acceptor) handshakeTLS(ctx context.Context, c *Client, first byte) error {
-	if first == mqttConnect {
-		return errors.New("it looks like plain MQTT, and this listener speaks TLS")
-	}
-	paced := &pacedConn{Conn: c.Conn, cores: a.cores, cancelled: ctx.Done()}
-	conn := tlsconn.Server(paced, a.tls)
-	defer paced.finish()
-	if err := conn.Handshake(); err != nil {
-		return fmt.Errorf("TLS: %w", err)
-	}
-	c.Conn = conn
-	if chain := conn.ConnectionState().PeerCertificates; len(chain) > 0 {
-		c.CertSum = sha256.Sum256(chain[0].Raw)
-		c.CertNames = certNames(chain[0])
-	}
-	return nil
-}
-
-func certNames(cert *x509.Certificate) []string {
-	names := []string{cert.Subject.CommonName}
-	names = append(names, cert.DNSNames...)
-	names = append(names, cert.EmailAddresses...)
-	for _, uri := range cert.URIs {
-		names = append(names, uri.String())
-	}
-	for _, ip := range cert.IPAddresses {
-		names = append(names, ip.String())
-	}
-	return names
 }
 
 // mqttConnect is the first byte of a client that expects no handshake.

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"path"
 	"slices"
 	"strings"
@@ -32,10 +33,15 @@ func upgrade(c *Client, cfg *config.WebSocket) error {
 	if err != nil { // its text would quote the request, and that may hold a password
 		return errors.New("WebSocket: no whole HTTP request")
 	}
+	c.Source = forwardedSource(c.Source, request.Header.Values("X-Forwarded-For"), cfg.ForwardedFor)
 	w := &response{conn: c.Conn, in: in, header: http.Header{}}
-	if request.URL.Path != cfg.Path {
+	paths := []string{cfg.Path}
+	if cfg.AlsoRoot {
+		paths = append(paths, "/")
+	}
+	if !slices.Contains(paths, request.URL.Path) {
 		http.NotFound(w, request)
-		return fmt.Errorf("WebSocket: the path is not %s", cfg.Path)
+		return fmt.Errorf("WebSocket: the path is not %s", strings.Join(paths, " or "))
 	}
 	upgrader := websocket.Upgrader{
 		ReadBufferSize: 1024, WriteBufferSize: 4096, Subprotocols: []string{"mqtt", "mqttv3.1"},
@@ -57,12 +63,26 @@ func originAllowed(patterns []string, origin string) bool {
 		return true
 	}
 	origin = strings.ToLower(origin)
+	return matchesOrigin(patterns, origin) || matchesOrigin(patterns, withoutPort(origin))
+}
+
+// matchesOrigin reports whether a pattern fits the whole origin, or what follows its scheme.
+func matchesOrigin(patterns []string, origin string) bool {
 	_, host, _ := strings.Cut(origin, "://")
 	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		literal := pattern == origin || pattern == host // in a glob, the brackets of an IPv6 address mean something else
 		whole, _ := path.Match(pattern, origin)
 		byHost, _ := path.Match(pattern, host)
-		return whole || byHost
+		return literal || whole || byHost
 	})
+}
+
+func withoutPort(origin string) string {
+	parsed, err := url.Parse(origin)
+	if err != nil {
+		return origin
+	}
+	return strings.TrimSuffix(origin, ":"+parsed.Port())
 }
 
 // response is as much of an HTTP server as the upgrader needs: it can refuse, or hand over the connection.
