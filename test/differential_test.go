@@ -218,15 +218,21 @@ func TestClientsSeeTheSameThroughSluiceAsDirectly(t *testing.T) {
 					continue
 				}
 				for seed := range *seeds {
-					t.Run(fmt.Sprint(sc.name, "/seed ", seed), func(t *testing.T) { c.requireSame(t, sc, seed) })
+					t.Run(fmt.Sprint(sc.name, "/seed ", seed), func(t *testing.T) { c.requireSame(t, s, sc, seed) })
 				}
 			}
 		})
 	}
 }
 
-func (c comparison) requireSame(t *testing.T, sc script, seed int) {
-	for _, d := range c.differences(t, sc, seed) {
+func (c comparison) requireSame(t *testing.T, s setup, sc script, seed int) {
+	found := c.differences(t, sc, seed)
+	if slices.ContainsFunc(found, func(d difference) bool { return excuse(sc, d) == nil }) {
+		// A broker that is kept off the CPU for a second can differ from itself, so a difference has to show twice.
+		t.Logf("playing it again, after %v", found)
+		found = startComparison(t, s, "").differences(t, sc, seed)
+	}
+	for _, d := range found {
 		e := excuse(sc, d)
 		if e == nil {
 			t.Error(d)

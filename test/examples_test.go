@@ -8,7 +8,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -134,17 +133,4 @@ func TestPromtoolTakesTheAlertsAndTheDashboardsQueries(t *testing.T) {
 	}
 	out := output(t, Program(t, "promtool"), "check", "rules", "../examples/monitoring/alerts.yaml", WriteFile(t, "rules.yaml", "%s", rules))
 	same(t, "files with rules", len(regexp.MustCompile(`SUCCESS: [1-9]`).FindAllString(out, -1)), 2)
-}
-
-func TestThePackagedBinaryCarriesTraffic(t *testing.T) {
-	t.Parallel()
-	unpack, dir := Program(t, "dpkg-deb"), t.TempDir()
-	packaging := exec.Command("bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
-	packaging.Env = append(os.Environ(), "DIST="+dir, "GOFLAGS="+os.Getenv("GOFLAGS")+" -buildvcs=false")
-	build(t, packaging)
-	output(t, unpack, "--extract", filepath.Join(dir, "sluice_1.2.3_"+runtime.GOARCH+".deb"), filepath.Join(dir, "root"))
-	installed, address := filepath.Join(dir, "root/usr/bin/sluice"), FreeAddress()
-	same(t, "version", strings.Fields(output(t, installed, "version"))[1], "1.2.3")
-	Start(t, address, exec.Command(installed, "run", "--upstream", mosquitto(t), "--listen", address))
-	same(t, "echoes", echoPaho(1)(t, address, "packaged", 2), numbers(echoes))
 }

@@ -142,7 +142,11 @@ func TestTheCommandsFindEachCulpritOfAnIncident(t *testing.T) {
 	}
 	misbehave(t, o.Address, helloFrom(codec.V311, "plc-4", "plant"), publishing("plant/line-2/vibration", 300, 40))
 	stopCamera := misbehave(t, o.Address, helloFrom(codec.V5, "camera-1", "cameras"), publishing("gate/snapshot", 1, 200_000))
-	stopLoop := misbehave(t, o.Address, helloFrom(codec.V311, "meter-19", "meters"), func(*Peer) {})
+	stopLoop := misbehave(t, o.Address, helloFrom(codec.V311, "meter-19", "meters"), func(p *Peer) {
+		// It waits for the close, or a late one could pass for a takeover.
+		_ = p.Conn.(*net.TCPConn).CloseWrite()
+		p.Receive(nil)
+	})
 	stay := func(p *Peer) { p.Receive(nil) }
 	twin := helloFrom(codec.V311, "pump-7", "plant")
 	stopTwins := []func(){misbehave(t, o.Address, twin, stay), misbehave(t, o.Address, twin, stay)}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"regexp"
 	"runtime"
@@ -16,8 +17,8 @@ import (
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
+// It runs alone, because its build takes every core.
 func TestThePackagesAreComplete(t *testing.T) {
-	t.Parallel()
 	dpkgDeb := Program(t, "dpkg-deb")
 	dist := t.TempDir()
 	packaging := exec.Command("bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
@@ -28,6 +29,13 @@ func TestThePackagesAreComplete(t *testing.T) {
 	unpacked := filepath.Join(dist, "sluice_1.2.3_linux_"+runtime.GOARCH)
 	output(t, Program(t, "tar"), "-xzf", unpacked+".tar.gz", "-C", dist)
 
+	t.Run("the binary carries traffic", func(t *testing.T) {
+		program := filepath.Join(installed, "usr/bin/sluice")
+		address := FreeAddress()
+		same(t, "version", strings.Fields(output(t, program, "version"))[1], "1.2.3")
+		Start(t, address, exec.Command(program, "run", "--upstream", mosquitto(t), "--listen", address))
+		same(t, "echoes", echoPaho(1)(t, address, "packaged", 2), numbers(echoes))
+	})
 	t.Run("the docs' links lead to packaged files", func(t *testing.T) {
 		checkPackagedLinks(t, filepath.Join(installed, "usr/share/doc/sluice"))
 		checkPackagedLinks(t, unpacked)
@@ -94,6 +102,10 @@ func checkUnitReload(t *testing.T, installed string) {
 			t.Errorf("the reload needs %s, which is not in the package", program)
 		}
 	}
+	// A signal that this process ignores, as under nohup, would be ignored by the child too. One that it handles is not.
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	defer signal.Stop(hangUps)
 	service := exec.CommandContext(t.Context(), Program(t, "sleep"), "60")
 	Check(t, service.Start())
 	shell := exec.Command("/bin/sh", "-c", reload)

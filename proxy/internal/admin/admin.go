@@ -85,6 +85,8 @@ func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		setPrivateHeaders(w)
 		switch token := h.source.Token(); {
+		case fromAnotherSite(r):
+			http.Error(w, "another site's page may not use this route", http.StatusForbidden)
 		case local(r), token != "" && isToken(givenToken(r), token):
 			next(w, r)
 		case token == "":
@@ -94,6 +96,17 @@ func (h *handlers) private(next http.HandlerFunc) http.HandlerFunc {
 			http.Error(w, "send the admin token as a bearer token or as the password", http.StatusUnauthorized)
 		}
 	}
+}
+
+// fromAnotherSite reports whether a browser asks on behalf of another site's page, other than to follow a link to the status page.
+// That page could not read the answer, but it could take up the traces or start a profile.
+func fromAnotherSite(r *http.Request) bool {
+	site := r.Header.Get("Sec-Fetch-Site")
+	if site != "cross-site" && site != "same-site" {
+		return false
+	}
+	isPage := !strings.HasPrefix(r.URL.Path, "/v1/") && !strings.HasPrefix(r.URL.Path, "/debug/")
+	return !isPage || r.Header.Get("Sec-Fetch-Dest") != "document"
 }
 
 func setPrivateHeaders(w http.ResponseWriter) {

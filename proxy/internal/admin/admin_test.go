@@ -67,6 +67,30 @@ func TestClientsAreNamedOnlyOnLoopbackOrForTheToken(t *testing.T) {
 	}
 }
 
+func TestAnotherSitesPageMayOnlyLinkToTheStatusPage(t *testing.T) {
+	for _, c := range []struct {
+		site, destination, route string
+		want                     int
+	}{
+		{"cross-site", "empty", "/v1/trace?client_id=*", 403},
+		{"same-site", "document", "/debug/pprof/profile", 403},
+		{"cross-site", "image", "/", 403},
+		{"cross-site", "document", "/", 200},
+		{"same-origin", "empty", "/v1/connections", 200},
+		{"none", "document", "/v1/connections", 200},
+	} {
+		r := httptest.NewRequest("GET", "http://localhost"+c.route, nil)
+		r.RemoteAddr = "127.0.0.1:5"
+		r.Header.Set("Sec-Fetch-Site", c.site)
+		r.Header.Set("Sec-Fetch-Dest", c.destination)
+		w := httptest.NewRecorder()
+		Handler(source{token: ""}, new(stats.Registry)).ServeHTTP(w, r)
+		if w.Code != c.want {
+			t.Errorf("%+v: status %d", c, w.Code)
+		}
+	}
+}
+
 func TestPagesAreBoundedAndAWrongQueryIsExplained(t *testing.T) {
 	for query, want := range map[string]string{
 		"/v1/connections": "200 100", "/v1/connections?limit=5000": "200 1000", "/v1/connections?offset=99999": "200 0",

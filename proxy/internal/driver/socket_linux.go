@@ -103,7 +103,7 @@ func (s *socket) read() {
 	c := s.conn
 	buffer := c.loop.input
 	if !s.closing() {
-		buffer = buffer[:min(len(buffer), c.handler.room(s.side))]
+		buffer = buffer[:min(s.readSize(), c.handler.room(s.side))]
 		if len(buffer) == 0 {
 			c.tick() // the handler has no room, and needs an event to say that it wants no reads
 			return

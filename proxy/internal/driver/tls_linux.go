@@ -14,6 +14,8 @@ const (
 	sealSize = 256 << 10
 	// maxReplies is how many bytes of replies to key updates may wait for a peer that does not read.
 	maxReplies = 16 << 10
+	// costlyRead is the size of a read from a peer that sends mostly key updates, each of which costs a key derivation.
+	costlyRead = 4 << 10
 )
 
 var errKeyUpdates = errors.New("TLS: it asks for key updates and does not read the answers")
@@ -22,6 +24,7 @@ var errKeyUpdates = errors.New("TLS: it asks for key updates and does not read t
 type secure struct {
 	*tlsconn.Conn
 	replies  int32 // bytes that TLS itself has added to the unsent output
+	costly   bool  // most of what it has lately sent was not data
 	started  bool  // what the handshake read ahead has been opened
 	notified bool  // close_notify has been written
 }
@@ -45,6 +48,24 @@ func (c *conn) takeOver(side turn.Side, from net.Conn) (*socket, error) {
 	return s, nil
 }
 
+// noteYield compares a read with the data that it held. A read may end anywhere in a record, so only a large one is judged to be costly.
+func (s *secure) noteYield(records, plain int) {
+	switch {
+	case plain >= records/8:
+		s.costly = false
+	case records > 2*tlsconn.MaxRecord:
+		s.costly = true
+	}
+}
+
+// readSize is the most to read at once, so that the socket does not hold up the others.
+func (s *socket) readSize() int {
+	if s.secure != nil && s.secure.costly {
+		return costlyRead
+	}
+	return readSize
+}
+
 // holdsReadAhead reports whether there may be input though the socket has none.
 func (s *socket) holdsReadAhead() bool { return s.secure != nil && !s.secure.started }
 
@@ -52,6 +73,7 @@ func (s *socket) holdsReadAhead() bool { return s.secure != nil && !s.secure.sta
 func (s *socket) receiveRecords(records []byte) {
 	s.secure.started = true
 	plain, reply, err := s.secure.Open(records)
+	s.secure.noteYield(len(records), len(plain))
 	if len(s.unsent) == 0 {
 		s.secure.replies = 0
 	}

@@ -34,13 +34,14 @@ type Close struct {
 type owner struct {
 	clientID string
 	source   netip.Addr
+	accepted bool // anybody can claim an identifier, so refusals must not push out its real closes
 }
 
 func (c *Close) owner() owner {
 	if c.ClientID == "" {
 		return owner{source: c.Source.Addr()}
 	}
-	return owner{clientID: c.ClientID}
+	return owner{clientID: c.ClientID, accepted: c.Accepted}
 }
 
 // History is the closes of one server. When it is full it drops the oldest close of a client that is over its allowance,

@@ -23,7 +23,9 @@ func (p *Pool) Sweep(now time.Duration) (again bool) {
 	p.lend() // a reload may have raised the limit
 	var stalled []*Claim
 	for c := range p.claims {
-		if since := c.usage.StalledSince; since != 0 && now-since >= patience && !c.evicted && !c.willBeServed() {
+		since := c.usage.StalledSince
+		outOfTime := since != 0 && now-since >= patience
+		if outOfTime && !c.evicted && !c.willBeServed() {
 			stalled = append(stalled, c)
 		}
 	}

@@ -102,7 +102,10 @@ func (s *Session) deadlockedAt(side turn.Side) time.Duration {
 
 func (s *Session) atCeiling(side turn.Side) bool {
 	f := &s.flows[side.Other()]
-	return f.sender.paused && f.buffered() >= f.readOnCeiling() && s.owesAnswer(side) && s.readsOn(side)
+	if !f.sender.paused || f.buffered() < f.readOnCeiling() {
+		return false
+	}
+	return s.owesAnswer(side) && s.readsOn(side)
 }
 
 // readOnDueAt is the next moment at which a sender that is not read needs a loan or is given up, or zero.

@@ -21,7 +21,8 @@ func (s *Session) passesRuns(t *turn.Turn, f *flow) bool {
 	if changes || watched || f.rate != nil {
 		return false
 	}
-	return f.accepting() && f.socketHasRoom(t) && (f.shared == nil || f.shared.PassesQoS0())
+	unlimited := f.shared == nil || f.shared.PassesQoS0()
+	return unlimited && f.accepting() && f.socketHasRoom(t)
 }
 
 // passRun forwards the whole, plain QoS 0 messages at the start of data, and returns the rest.

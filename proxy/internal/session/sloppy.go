@@ -47,7 +47,8 @@ func (s *Session) passUnexpected(t *turn.Turn, from turn.Side, p *packet) error 
 // lacksOnlyID reports whether identifier 0 is all that is wrong with a 3.x PUBLISH.
 func lacksOnlyID(pub *codec.Publish, p *packet) bool {
 	const lengthAndID = 4
-	return pub.QoS > 0 && pub.ID == 0 && pub.Topic != nil && len(p.body()) >= len(pub.Topic)+lengthAndID
+	hasAllFields := pub.Topic != nil && len(p.body()) >= len(pub.Topic)+lengthAndID
+	return hasAllFields && pub.QoS > 0 && pub.ID == 0
 }
 
 // decodeAck reads an ack from one of the flow's peers. It reports false for a sloppy one that names no message,

@@ -65,6 +65,14 @@ func (b buffers) mayHoldRecord() bool {
 	return b.records == nil || b.records.Len() > 0 || b.plain.Len() > 0
 }
 
+// handshakeBytes is how much there is of an unfinished handshake message, of which crypto/tls would gather up to 256 KiB.
+func (b buffers) handshakeBytes() int {
+	if b.handshake == nil {
+		return 0
+	}
+	return b.handshake.Len()
+}
+
 // release leaves the connection only what it has yet to finish. All plain bytes have been read by now.
 func (b buffers) release(lent bool) {
 	if b.records == nil {

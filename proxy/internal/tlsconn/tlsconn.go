@@ -68,6 +68,9 @@ func (c *Conn) Open(records []byte) (plain, reply []byte, err error) {
 	if errors.Is(err, wouldBlock{}) {
 		err = nil
 	}
+	if err == nil && buffers.handshakeBytes() > MaxRecord {
+		err = errors.New("TLS: a handshake message is too large for an established connection")
+	}
 	return plain, w.outgoing, err
 }
 
