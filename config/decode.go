@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"hash"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,7 +15,6 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
 	"github.com/zclconf/go-cty/cty/convert"
-	"github.com/zclconf/go-cty/cty/function"
 	"golang.org/x/text/unicode/norm"
 )
 
@@ -70,9 +68,7 @@ func (l *loader) decode(b *hcl.Block, settings []setting, nested ...string) sect
 	}
 	content, problems := b.Body.Content(&schema)
 	for _, p := range problems {
-		if p.Summary == "Unsupported argument" && !strings.Contains(p.Detail, "Did you mean") {
-			p.Detail += " The settings here are " + settingNames(settings) + "."
-		}
+		l.explainUnknown(p, b.Type, settings)
 	}
 	l.found = append(l.found, problems...)
 	for _, s := range settings {
@@ -90,12 +86,12 @@ func (l *loader) decode(b *hcl.Block, settings []setting, nested ...string) sect
 	return sec
 }
 
-func settingNames(settings []setting) string {
+func settingNames(settings []setting) []string {
 	names := make([]string, len(settings))
 	for i, s := range settings {
 		names[i] = s.name
 	}
-	return strings.Join(names, ", ")
+	return names
 }
 
 // distinct reports, and leaves out, blocks that repeat an earlier one or have an unusable name.
@@ -132,9 +128,8 @@ func (l *loader) fill(s setting, a *hcl.Attribute) {
 		l.fail(at, "Value without quotes", `Text goes in straight double quotes: %s = "…". A switch is true or false.`, s.name)
 		return
 	}
-	value, problems := a.Expr.Value(&hcl.EvalContext{
-		Variables: map[string]cty.Value{}, Functions: map[string]function.Function{"env": envFunction()},
-	})
+	intended := map[string]bool{}
+	value, problems := a.Expr.Value(&hcl.EvalContext{Variables: map[string]cty.Value{}, Functions: functions(intended)})
 	for _, p := range problems {
 		if p.Summary == "Unknown variable" {
 			p.Detail += ` Text goes in quotes, and the environment is read with env("NAME").`
@@ -145,8 +140,8 @@ func (l *loader) fill(s setting, a *hcl.Attribute) {
 		return
 	}
 	values := []cty.Value{value}
-	if s.list && isList(value) { // a single value stands for a list of one
-		values = value.AsValueSlice()
+	if s.list {
+		values = entries(value)
 	}
 	for _, v := range values {
 		text, err := convert.Convert(v, cty.String)
@@ -154,36 +149,29 @@ func (l *loader) fill(s setting, a *hcl.Attribute) {
 			l.fail(at, summary, "It takes text or a number here, not a list, an object or null.")
 			continue
 		}
-		if err := s.set(text.AsString()); err != nil {
+		err = s.set(text.AsString())
+		if err != nil {
 			l.fail(at, summary, "%s.", strings.TrimSuffix(err.Error(), "."))
+			continue
+		}
+		d := doubtAbout(s.name, text.AsString())
+		if d != nil && !intended[text.AsString()] {
+			l.warn(at, d.summary, "%s", d.detail)
 		}
 	}
 }
 
-func isList(v cty.Value) bool {
-	return !v.IsNull() && (v.Type().IsTupleType() || v.Type().IsListType())
-}
-
-// envFunction is env(NAME) and env(NAME, FALLBACK). A variable that is set but empty gives the fallback if there is one.
-func envFunction() function.Function {
-	return function.New(&function.Spec{
-		Params:   []function.Parameter{{Name: "name", Type: cty.String}},
-		VarParam: &function.Parameter{Name: "fallback", Type: cty.String},
-		Type:     function.StaticReturnType(cty.String),
-		Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
-			name := args[0].AsString()
-			value, set := os.LookupEnv(name)
-			switch {
-			case len(args) > 2:
-				return cty.NilVal, function.NewArgErrorf(2, "env takes a name and one fallback")
-			case value != "", set && len(args) == 1:
-				return cty.StringVal(value), nil
-			case len(args) == 2:
-				return args[1], nil
-			}
-			return cty.NilVal, fmt.Errorf("%s is not set: set it, or write env(%q, \"fallback\")", name, name)
-		},
-	})
+// entries returns the entries of a list. A single value stands for a list of one,
+// and a list within the list, as in [split(",", "a,b")], for its own entries.
+func entries(v cty.Value) (all []cty.Value) {
+	isList := v.Type().IsTupleType() || v.Type().IsListType()
+	if !isList || v.IsNull() || !v.IsKnown() {
+		return []cty.Value{v}
+	}
+	for _, entry := range v.AsValueSlice() {
+		all = append(all, entries(entry)...)
+	}
+	return all
 }
 
 // file is a setting that names a file. A relative path starts at the folder of the configuration file

@@ -31,7 +31,7 @@ func (d Diagnostic) String() string {
 	if d.File != "" {
 		s = fmt.Sprintf("%s:%d:%d: %s\n%6d | %s", d.File, d.Line, d.Column, s, d.Line, d.Text)
 	}
-	return s + "\n  " + d.Detail
+	return s + "\n  " + strings.ReplaceAll(d.Detail, "\n", "\n    ")
 }
 
 // Diagnostics is everything that a load found, in file order.
@@ -59,13 +59,13 @@ func (l *loader) warn(at *hcl.Range, summary, format string, args ...any) {
 	l.found[len(l.found)-1].Severity = hcl.DiagWarning
 }
 
-// foundSince reports whether there are more diagnostics than the count taken earlier.
+// foundSince reports whether an error was found since the count of diagnostics was taken.
 // Checks use it so as not to report the consequences of an error that is already reported.
-func (l *loader) foundSince(before int) bool { return len(l.found) > before }
+func (l *loader) foundSince(before int) bool { return l.found[before:].HasErrors() }
 
 func (l *loader) diagnostics() (all Diagnostics) {
 	for _, found := range l.found {
-		d := Diagnostic{Warning: found.Severity == hcl.DiagWarning, Summary: found.Summary, Detail: found.Detail}
+		d := Diagnostic{Warning: found.Severity == hcl.DiagWarning, Summary: found.Summary, Detail: printable(found.Detail)}
 		if at := found.Subject; at != nil {
 			d.File = at.Filename
 			d.Line = at.Start.Line
@@ -83,13 +83,13 @@ func (l *loader) diagnostics() (all Diagnostics) {
 }
 
 var (
-	secretBlock = regexp.MustCompile(`^\s*(admin|cluster)\b`)
-	blockEnd    = regexp.MustCompile(`}\s*((#|//)[^"]*)?$`)
+	secretBlock = regexp.MustCompile(`^\s*(admin|cluster)\b|"(admin|cluster)"\s*:`)
+	blockEnd    = regexp.MustCompile(`},?\s*((#|//)[^"]*)?$`)
 	secretLine  = regexp.MustCompile(`(?i)token|redis|password|://.*@`)
-	publicLine  = regexp.MustCompile(`^\s*(address|prefix|ca_file)\b`)
-	lineStart   = regexp.MustCompile(`^[\s\w{}]*?(=|\w\s|$)`)
+	publicLine  = regexp.MustCompile(`^\s*(admin\.|cluster\.)?(address|prefix|ca_file)\b`)
+	lineStart   = regexp.MustCompile(`^\s*"\w+"\s*:|^\s*[\w.]+\s*=|^[\s\w{}]*?(=|\w\s|$)`)
 	// quotesValue matches HCL's errors whose detail repeats a part of the value.
-	quotesValue = regexp.MustCompile(`^(Unknown variable|Invalid escape|Call to unknown)`)
+	quotesValue = regexp.MustCompile(`^(Unknown variable|Invalid escape|Call to unknown|Invalid JSON keyword)`)
 )
 
 // quoteLine returns a line as it may be shown, and whether its value had to be left out.
@@ -106,12 +106,17 @@ func quoteLine(text string, number int) (line string, secret bool) {
 	if start := lineStart.FindString(line); secret && start != line {
 		line = start + " (not shown)"
 	}
+	return printable(line), secret
+}
+
+// printable replaces the control characters that a terminal would act on.
+func printable(text string) string {
 	return strings.Map(func(r rune) rune {
-		if r != '\t' && unicode.IsControl(r) {
+		if r != '\t' && r != '\n' && unicode.IsControl(r) {
 			return unicode.ReplacementChar
 		}
 		return r
-	}, line), secret
+	}, text)
 }
 
 // choices lists the valid names, and suggests the nearest if the given one looks like a misspelling of it.
@@ -119,11 +124,7 @@ func choices(given string, names []string) string {
 	if len(names) == 0 {
 		return "There is none."
 	}
-	quoted := make([]string, len(names))
-	for i, name := range names {
-		quoted[i] = fmt.Sprintf("%q", name)
-	}
-	list := "It is one of " + strings.Join(quoted, ", ") + "."
+	list := "It is one of " + quoteAll(names) + "."
 	distance := func(name string) int { return levenshtein.Distance(strings.ToLower(given), strings.ToLower(name), nil) }
 	best := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) })
 	if distance(best) <= min(2, len(best)/2) {

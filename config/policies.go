@@ -18,6 +18,8 @@ const defaultPolicy = "default"
 
 var directions = [2]string{"to_broker", "to_client"}
 
+var policyBlocks = []string{"match", "backpressure", "flapping", directions[0], directions[1]}
+
 func policySettings(p *policy.Policy) []setting {
 	return []setting{
 		keyword("mode", &p.Mode, "enforce", "observe"),
@@ -86,7 +88,7 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 			origins[prefix+name] = fmt.Sprintf("policy %q, %s", p.Name, place(&a.Range))
 		}
 	}
-	s := l.decode(b, policySettings(p), "match", "backpressure", "flapping", directions[0], directions[1])
+	s := l.decode(b, policySettings(p), policyBlocks...)
 	recordOrigins("", s)
 	if s.has("quota") && p.Quota != "" {
 		l.checkReference(s.where("quota"), "quota", p.Quota, top.blocks["quota"])
@@ -116,16 +118,20 @@ func (l *loader) policy(c *Config, p *policy.Policy, b *hcl.Block, top section) 
 	return s
 }
 
+func matchSettings(m *policy.Match) []setting {
+	return []setting{
+		listOf("client_id", &m.ClientID, verbatim), listOf("username", &m.Username, verbatim),
+		listOf("listener", &m.Listener, trimmed), listOf("source", &m.Source, network), listOf("cert", &m.Cert, verbatim),
+	}
+}
+
 // match decodes a policy's match block, and says why it can never select a client, if that is so.
 func (l *loader) match(c *Config, m *policy.Match, blocks hcl.Blocks) (why string) {
 	if len(blocks) == 0 {
 		return "It has no match block. An empty one matches every client."
 	}
 	before := len(l.found)
-	s := l.decode(blocks[0], []setting{
-		listOf("client_id", &m.ClientID, verbatim), listOf("username", &m.Username, verbatim),
-		listOf("listener", &m.Listener, trimmed), listOf("source", &m.Source, network), listOf("cert", &m.Cert, verbatim),
-	})
+	s := l.decode(blocks[0], matchSettings(m))
 	if l.foundSince(before) {
 		return "" // the error says enough
 	}

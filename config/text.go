@@ -2,6 +2,8 @@ package config
 
 import (
 	"bytes"
+	"encoding/json"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"unicode/utf8"
@@ -9,6 +11,7 @@ import (
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/hashicorp/hcl/v2/hclwrite"
+	hcljson "github.com/hashicorp/hcl/v2/json"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
@@ -20,6 +23,15 @@ func Format(name string, raw []byte) ([]byte, Diagnostics) {
 	body := l.parse(name, raw)
 	if body == nil {
 		return nil, l.diagnostics()
+	}
+	if isJSON(l.texts[name]) {
+		var tidy bytes.Buffer
+		err := json.Indent(&tidy, []byte(strings.TrimSpace(l.texts[name])+"\n"), "", "  ")
+		if err != nil {
+			l.fail(nil, "Invalid JSON", "%s: %v.", name, err)
+			return nil, l.diagnostics()
+		}
+		return tidy.Bytes(), nil
 	}
 	return hclwrite.Format([]byte(l.texts[name])), l.diagnostics()
 }
@@ -57,17 +69,8 @@ func plain(raw []byte) string {
 	return text
 }
 
-// commonMistakes are the usual causes of a syntax error, which the parser describes only by their effects.
-var commonMistakes = []struct {
-	pattern         *regexp.Regexp
-	summary, detail string
-}{
-	{regexp.MustCompile(`[“”„‘’«»]`), "Curly quotes", `A word processor has changed them. Use straight double quotes: ".`},
-	{regexp.MustCompile(`[\x{a0}\x{202f}\x{200b}\x{feff}\x{3000}]`), "Invisible character", "This line has a no-break or zero-width space. Type it again with plain spaces."},
-	{regexp.MustCompile(`\x1b`), "Terminal colour codes", "The text was saved from a program's coloured output. Save it without colours."},
-	{regexp.MustCompile(`[=\[,]\s*\d+(\.\d+){2}|=\s*[\d.]+\s*[a-df-zA-DF-Z]`), "Value without quotes", `Sizes, durations, versions and addresses go in quotes: "256KiB", "10s", "3.1.1".`},
-	{regexp.MustCompile(`_file\s*=\s*"[^"]*\\`), "Backslash in a path", `Write / or \\ in place of \.`},
-}
+// isJSON tells JSON from HCL, which cannot start with a brace. A file's name does not decide it.
+func isJSON(text string) bool { return strings.HasPrefix(strings.TrimSpace(text), "{") }
 
 // parse returns a file's body, or nil if it has errors. It reports only the first error of each line.
 func (l *loader) parse(name string, raw []byte) hcl.Body {
@@ -82,8 +85,17 @@ func (l *loader) parse(name string, raw []byte) hcl.Body {
 		}
 	}
 	file, problems := hclsyntax.ParseConfig([]byte(text), name, hcl.InitialPos)
+	// A *.json file that is neither is best described by the parser of JSON.
+	asJSON := isJSON(text) || (problems.HasErrors() && strings.EqualFold(filepath.Ext(name), ".json"))
+	if asJSON {
+		file, problems = hcljson.Parse([]byte(text), name)
+	}
 	if !problems.HasErrors() {
 		return file.Body
+	}
+	if asJSON {
+		l.found = append(l.found, problems[0]) // the others follow from the first
+		return nil
 	}
 	reported := map[int]bool{}
 	for _, p := range problems {
@@ -93,13 +105,8 @@ func (l *loader) parse(name string, raw []byte) hcl.Body {
 				continue
 			}
 			reported[line] = true
-			for _, mistake := range commonMistakes {
-				if mistake.pattern.MatchString(lines[line-1]) {
-					p.Summary = mistake.summary
-					p.Detail = mistake.detail
-					break
-				}
-			}
+			_, secret := quoteLine(text, line)
+			explainSyntax(p, lines[line-1], secret)
 		}
 		l.found = append(l.found, p)
 	}

@@ -110,12 +110,25 @@ func (l *loader) checkRates(s section, r *policy.Rates) {
 }
 
 func (l *loader) quota(b *hcl.Block) Quota {
+	before := len(l.found)
 	q := Quota{Name: b.Labels[0]}
 	s := l.decode(b, append(rateSettings(&q.Rates),
 		keyword("key", &q.Key, "username", "source", "cert", "policy"), integer("max_connections", &q.MaxConnections, 0, maxCount)))
 	l.checkRates(s, &q.Rates)
+	if !l.foundSince(before) {
+		l.warnIfZero(s, "max_connections", float64(q.MaxConnections))
+		l.warnIfZero(s, "messages_per_second", q.Rates.MessagesPerSecond)
+		l.warnIfZero(s, "bytes_per_second", float64(q.Rates.BytesPerSecond))
+	}
 	if !s.has("key") {
 		l.fail(s.at, "Missing key", `Say who shares it: key = "username", "source", "cert" or "policy".`)
 	}
 	return q
+}
+
+// warnIfZero is for a quota's limit. A quota inherits nothing that a 0 could lift, so one that is written may be meant as a ban.
+func (l *loader) warnIfZero(s section, name string, value float64) {
+	if s.has(name) && value == 0 {
+		l.warn(s.where(name), name+" = 0 is no limit", "To refuse clients, set deny = true in their policy. For no limit, leave this setting out.")
+	}
 }

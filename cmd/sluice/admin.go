@@ -10,7 +10,12 @@ import (
 const adminTimeout = 5 * time.Second
 
 // adminPort is how to reach a running sluice.
-type adminPort struct{ address, path string }
+type adminPort struct {
+	address, path string
+	// orDefault asks the default address if a broken configuration names none. A probe that failed
+	// after a bad reload would have a working sluice restarted, and that could not start again.
+	orDefault bool
+}
 
 func (a *adminPort) flags(cmd *cobra.Command) {
 	configFlag(cmd, &a.path)
@@ -19,10 +24,8 @@ func (a *adminPort) flags(cmd *cobra.Command) {
 }
 
 func healthCommand() *cobra.Command {
-	var (
-		port  adminPort
-		ready bool
-	)
+	port := adminPort{orDefault: true}
+	var ready bool
 	cmd := &cobra.Command{
 		Use:   "health",
 		Short: "Exit 0 if a running sluice is healthy: a probe for images with no shell",

@@ -12,8 +12,8 @@ import (
 )
 
 func configFlag(cmd *cobra.Command, path *string) {
-	cmd.Flags().StringVarP(path, "config", "c", "", "an HCL file, or a folder of *.hcl, at `PATH`")
-	_ = cmd.MarkFlagFilename("config", "hcl")
+	cmd.Flags().StringVarP(path, "config", "c", "", "an HCL or JSON file, or a folder of *.hcl, at `PATH`")
+	_ = cmd.MarkFlagFilename("config", "hcl", "json")
 }
 
 // takesPath lets a command's configuration be given as --config or as its argument.

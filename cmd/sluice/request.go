@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,22 +24,60 @@ import (
 // adminClient sends requests to a running sluice.
 type adminClient struct{ address, token string }
 
+// configured returns the admin block of --config. Errors elsewhere in it do not matter, as a running sluice keeps its last good configuration.
+func (a *adminPort) configured(cmd *cobra.Command) (*config.Admin, error) {
+	cfg, found := config.Load(a.path)
+	if cfg != nil && cfg.Admin == nil {
+		return nil, errors.New("the configuration has no admin block, so there is no port to ask")
+	}
+	if cfg != nil {
+		return cfg.Admin, nil
+	}
+	admin := config.FindAdmin(a.path)
+	switch {
+	case admin != nil:
+		cmd.PrintErrf("sluice: the configuration has errors, which sluice validate lists. Asking %s, from its admin block.\n", admin.Address)
+		return admin, nil
+	case a.orDefault:
+		cmd.PrintErrf("sluice: the configuration has errors, and its admin block cannot be read. Asking the default port, %s.\n", a.address)
+		return &config.Admin{Address: a.address}, nil
+	}
+	_ = report(cmd, found) // the error below says more
+	return nil, errors.New("the configuration does not tell where the admin port is: give it as --admin ADDRESS")
+}
+
+// flagAddress returns what follows "http://" in a request to --admin. It may have a path, as behind a reverse proxy.
+func (a *adminPort) flagAddress() (string, error) {
+	address := strings.TrimSuffix(strings.TrimPrefix(a.address, "http://"), "/")
+	if doubts := config.CheckAddressFlag("--admin", address); len(doubts) > 0 {
+		return "", fmt.Errorf("%s. %s", doubts[0].Summary, doubts[0].Detail)
+	}
+	_, notNumber := strconv.Atoi(address)
+	lacksBrackets := strings.Count(address, ":") > 1 && !strings.ContainsAny(address, "[@")
+	if notNumber != nil && !lacksBrackets && !strings.Contains(address, "://") {
+		return address, nil
+	}
+	admin, err := config.SimpleAdmin(address)
+	if err != nil {
+		return "", err
+	}
+	return admin.Address, nil
+}
+
 // client works out the address and the token from the flags and the environment.
 func (a *adminPort) client(cmd *cobra.Command) (adminClient, error) {
-	c := adminClient{
-		address: strings.TrimSuffix(strings.TrimPrefix(a.address, "http://"), "/"),
-		token:   strings.TrimSpace(os.Getenv("SLUICE_ADMIN_TOKEN")),
+	address, err := a.flagAddress()
+	if err != nil {
+		return adminClient{}, err
 	}
+	c := adminClient{address: address, token: strings.TrimSpace(os.Getenv("SLUICE_ADMIN_TOKEN"))}
 	if a.path != "" {
-		cfg, found := config.Load(a.path)
-		if cfg == nil {
-			return c, report(cmd, found)
+		admin, err := a.configured(cmd)
+		if err != nil {
+			return c, err
 		}
-		if cfg.Admin == nil {
-			return c, errors.New("the configuration has no admin block, so there is no port to ask")
-		}
-		c.address = cfg.Admin.Address
-		c.token = cmp.Or(c.token, cfg.Admin.Token)
+		c.address = admin.Address
+		c.token = cmp.Or(c.token, admin.Token)
 	}
 	// A port that listens on every interface is reached over loopback.
 	if host, port, err := net.SplitHostPort(c.address); err == nil && (host == "" || net.ParseIP(host).IsUnspecified()) {
@@ -142,6 +181,18 @@ func (f *clientFilter) flags(cmd *cobra.Command) {
 	cmd.Flags().StringArrayVar(&f.clientIDs, "client-id", nil, "only the clients whose identifier matches this `GLOB`; may be repeated")
 	cmd.Flags().StringArrayVar(&f.usernames, "username", nil, "only those whose username matches this `GLOB`; may be repeated")
 	cmd.Flags().StringArrayVar(&f.sources, "source", nil, "only those from this IP `ADDRESS` or network; may be repeated")
+	cmd.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
+		_ = report(cmd, checkGlobs("--client-id", f.clientIDs)) // these are only warnings
+		_ = report(cmd, checkGlobs("--username", f.usernames))
+	}
+}
+
+// checkGlobs returns the warnings about the values of a repeated flag.
+func checkGlobs(flag string, globs []string) (warnings config.Diagnostics) {
+	for _, glob := range globs {
+		warnings = append(warnings, config.CheckGlobFlag(flag, glob)...)
+	}
+	return warnings
 }
 
 func (f *clientFilter) query() url.Values {

@@ -50,6 +50,11 @@ SIGTERM and Ctrl-C drain, and a second one stops at once.`,
 		},
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
 			if cmd.Flags().Changed("upstream") {
+				// These are printed first, as they may explain why the start fails.
+				_ = report(cmd, slices.Concat(
+					config.CheckAddressFlag("--upstream", upstream), config.CheckAddressFlag("--listen", listen),
+					config.CheckAddressFlag("--admin", admin), checkGlobs("--backpressure", protected),
+				))
 				cfg, err := config.Simple(upstream, listen)
 				if err != nil {
 					return err
