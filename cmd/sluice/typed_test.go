@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -23,7 +22,7 @@ func healthyPort(t *testing.T) string {
 }
 
 func TestHealthWorksWhileTheFileIsBroken(t *testing.T) {
-	path := mqtttest.WriteFile(t, "sluice.hcl", fmt.Sprintf("policy \"p {\nadmin { address = %q }\n", healthyPort(t)))
+	path := mqtttest.WriteFile(t, "sluice.hcl", "policy \"p {\nadmin { address = %q }\n", healthyPort(t))
 	var stdout, stderr strings.Builder
 	status := execute([]string{"health", "--config", path}, &stdout, &stderr)
 	if status != 0 || stdout.String() != "ok\n" || !strings.Contains(stderr.String(), "has errors") {
