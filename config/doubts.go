@@ -32,9 +32,12 @@ func doubtAbout(setting, value string) *doubt {
 	return nil
 }
 
-// CheckGlobFlag warns if the value of a flag that takes one glob, and may be repeated, looks like a list or another kind of pattern.
-func CheckGlobFlag(flag, glob string) Diagnostics {
+// CheckGlobFlag warns if the value of a flag that takes one glob looks like a list or another kind of pattern.
+func CheckGlobFlag(flag, glob string, repeatable bool) Diagnostics {
 	d := globDoubt(glob, func(globs []string) string {
+		if !repeatable {
+			return "run the command once for each of " + quoteAll(globs)
+		}
 		advice := "repeat the flag:"
 		for _, g := range globs {
 			advice += fmt.Sprintf(" %s %q", flag, g)

@@ -94,6 +94,9 @@ func (l *loader) parse(name string, raw []byte) hcl.Body {
 		return file.Body
 	}
 	if asJSON {
+		if problems[0].Summary == "Invalid start of value" {
+			problems[0].Detail += " JSON has no comments, and nothing stands before the file's first brace."
+		}
 		l.found = append(l.found, problems[0]) // the others follow from the first
 		return nil
 	}

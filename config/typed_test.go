@@ -174,6 +174,11 @@ func TestJSONMeansTheSameAsHCL(t *testing.T) {
 	}
 }
 
+func TestACommentInJSONIsNamed(t *testing.T) {
+	_, found := Load(write(t, filepath.Join(t.TempDir(), "sluice.json"), "// site A\n"+cleanJSON))
+	says(t, found, ":1:1:|no comments")
+}
+
 func TestAFoldersJSONFilesAreNamedButNotRead(t *testing.T) {
 	dir := t.TempDir()
 	write(t, filepath.Join(dir, "a.json"), cleanJSON)

@@ -47,6 +47,10 @@ func orderCommand(cmd *cobra.Command, method, route string, order *adminapi.Orde
 		return nil
 	}
 	cmd.RunE = action(func(cmd *cobra.Command, _ []string) error {
+		if order.Glob {
+			warnOfGlob(cmd, "--client-id", order.ClientID)
+			warnOfGlob(cmd, "--username", order.Username)
+		}
 		body, err := json.Marshal(order)
 		if err != nil {
 			return err

@@ -187,10 +187,15 @@ func (f *clientFilter) flags(cmd *cobra.Command) {
 	}
 }
 
+// warnOfGlob prints the warning, if there is one, about the value of a flag that cannot be repeated.
+func warnOfGlob(cmd *cobra.Command, flag, glob string) {
+	_ = report(cmd, config.CheckGlobFlag(flag, glob, false))
+}
+
 // checkGlobs returns the warnings about the values of a repeated flag.
 func checkGlobs(flag string, globs []string) (warnings config.Diagnostics) {
 	for _, glob := range globs {
-		warnings = append(warnings, config.CheckGlobFlag(flag, glob)...)
+		warnings = append(warnings, config.CheckGlobFlag(flag, glob, true)...)
 	}
 	return warnings
 }

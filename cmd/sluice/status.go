@@ -53,6 +53,7 @@ func statusCommand() *cobra.Command {
 	}
 	port.flags(cmd)
 	cmd.Flags().UintVar(&limit, "limit", 20, "how many connections to list")
+	cmd.PersistentPreRun = func(cmd *cobra.Command, _ []string) { warnOfGlob(cmd, "--client-id", clientID) }
 	cmd.Flags().StringVar(&clientID, "client-id", "*", "list only the clients whose identifier matches this `GLOB`")
 	return cmd
 }

@@ -59,14 +59,16 @@ func TestTheAdminFlagIsReadOrCorrected(t *testing.T) {
 func TestAMistypedFlagShowsTheRightForm(t *testing.T) {
 	// Each run has an invalid address, so that it ends before it opens a socket.
 	for line, want := range map[string]string{
-		"run --upstream :x --backpressure a*,b*":         `--backpressure "a*" --backpressure "b*"`,
-		"run --upstream :x --backpressure ^a[0-9]+":      "not a regular expression",
-		"run --upstream :x --listen ::1:1883":            `"[::1]:1883"`,
-		"run --upstream :x --admin 127.0.0.1.9":          `"127.0.0.1:9"`,
-		"run --upstream 127.0.0.1.1883 --listen :x":      `"127.0.0.1:1883"`,
-		"run --upstream ws://host:1/mqtt --listen :x":    "not ws://",
-		"run --upstream a:1,b:1 --listen :x":             `addresses = ["a:1", "b:1"]`,
-		"kick --client-id a,b --admin " + healthyPort(t): `--client-id "a" --client-id "b"`,
+		"run --upstream :x --backpressure a*,b*":                  `--backpressure "a*" --backpressure "b*"`,
+		"run --upstream :x --backpressure ^a[0-9]+":               "not a regular expression",
+		"run --upstream :x --listen ::1:1883":                     `"[::1]:1883"`,
+		"run --upstream :x --admin 127.0.0.1.9":                   `"127.0.0.1:9"`,
+		"run --upstream 127.0.0.1.1883 --listen :x":               `"127.0.0.1:1883"`,
+		"run --upstream ws://host:1/mqtt --listen :x":             "not ws://",
+		"run --upstream a:1,b:1 --listen :x":                      `addresses = ["a:1", "b:1"]`,
+		"kick --glob --client-id a*,b* --admin " + healthyPort(t): `once for each of "a*", "b*"`,
+		"status --client-id ^a --admin " + healthyPort(t):         "not a regular expression",
+		"closes --client-id a,b --admin " + healthyPort(t):        `--client-id "a" --client-id "b"`,
 	} {
 		var out strings.Builder
 		status := execute(strings.Fields(line), &out, &out)
