@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"net/netip"
 	"time"
@@ -100,7 +99,7 @@ func (h *host) register(connect *codec.Connect, clientID string) {
 		ID:          clientID,
 		Upstream:    h.listener.upstream.cfg.Name,
 		Username:    h.client.Username,
-		Credentials: sha256.Sum256(credentials),
+		Credentials: admission.HashCredentials(credentials),
 		Proven:      len(connect.Password) > 0 || h.certificate != nil,
 		Resumes:     !connect.CleanStart,
 		Source:      h.source,

@@ -19,8 +19,8 @@ type Client struct {
 	ID       string
 	Upstream string // its name
 	Username string
-	// Credentials is a hash of the listener, the username, the password and the certificate.
-	Credentials [sha256.Size]byte
+	// Credentials stands for the listener, the username, the password and the certificate.
+	Credentials Credentials
 	// Proven says that the credentials include a password or a certificate.
 	Proven bool
 	// Resumes says that it did not ask for Clean Start.
@@ -28,6 +28,15 @@ type Client struct {
 	// Source is its address, and Arrival its socket's number in the order of all arrivals.
 	Source  netip.AddrPort
 	Arrival uint64
+}
+
+// Credentials is the first half of a SHA-256, which is enough that nobody can match another client's.
+type Credentials [sha256.Size / 2]byte
+
+// HashCredentials returns the Credentials that stand for some bytes.
+func HashCredentials(text []byte) Credentials {
+	sum := sha256.Sum256(text)
+	return Credentials(sum[:len(Credentials{})])
 }
 
 // stage is how far an entry has come. It only ever rises.

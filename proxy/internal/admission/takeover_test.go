@@ -2,7 +2,6 @@ package admission
 
 import (
 	"context"
-	"crypto/sha256"
 	"net/netip"
 	"sync"
 	"testing"
@@ -88,7 +87,7 @@ func (d *device) connect(nth uint64, username string) *connection {
 	c := &connection{socket: d.pool.Add(netip.Addr{}, 0)}
 	c.socket.Wait(0)
 	c.open, c.end = context.WithCancel(d.t.Context())
-	c.entry = d.gate.Register(c, c, Client{ID: "device", Username: username, Credentials: sha256.Sum256([]byte(username)), Arrival: nth})
+	c.entry = d.gate.Register(c, c, Client{ID: "device", Username: username, Credentials: HashCredentials([]byte(username)), Arrival: nth})
 	synctest.Wait()
 	return c
 }
