@@ -58,7 +58,7 @@ func main() {
 	commands := map[string]func(){
 		"relay":   func() { b.relay(flag.Args()) },
 		"scale":   b.scale,
-		"profile": b.profile,
+		"profile": b.recordProfile,
 		"window":  b.window,
 		"storms":  func() { b.storms(chosen) },
 		"report":  func() { b.report(b.readResults(flag.Args())) },

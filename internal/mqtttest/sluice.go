@@ -16,7 +16,11 @@ import (
 // Build compiles sluice into a folder, and returns the binary's path.
 func Build(dir string, race bool) (string, error) {
 	binary := filepath.Join(dir, fmt.Sprintf("sluice-race-%t", race))
-	out, err := exec.Command("go", "build", "-buildvcs=false", fmt.Sprintf("-race=%t", race), "-o", binary, "github.com/mqtt-sluice/sluice/cmd/sluice").CombinedOutput()
+	args := []string{"build", "-buildvcs=false", "-o", binary}
+	if race { // the profile would have every package compiled once more
+		args = append(args, "-race", "-pgo=off")
+	}
+	out, err := exec.Command("go", append(args, "github.com/mqtt-sluice/sluice/cmd/sluice")...).CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("building sluice: %w\n%s", err, out)
 	}

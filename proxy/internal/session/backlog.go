@@ -66,7 +66,7 @@ func (f *flow) request(topic []byte, size int, acked bool) credit.Request {
 	if acked {
 		ready = min(ready, f.window.Size()-f.window.Used())
 	}
-	waitingBytes := max(f.queue.bytes(), size) + f.sender.behind
+	waitingBytes := max(f.queue.bytes(), size) + int(f.sender.behind)
 	hasBacklog := f.backlog.active || f.sender.paused
 	live := !hasBacklog && behind <= liveMessages && waitingBytes <= maxLiveBytes
 	return credit.Request{Topic: topic, Size: size, Ready: ready, Acked: acked, Live: live}

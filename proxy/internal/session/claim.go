@@ -136,17 +136,20 @@ func (s *Session) stall(now time.Duration) (u memory.Usage) {
 // Only a good piece more is progress. With pings or a trickle it could hold its memory for ever.
 func (s *Session) noteGrowth(now time.Duration) {
 	const piece = 16 << 10
-	b := &s.budget
-	if b.charged <= stalledMemory {
-		b.mostFromClient = 0
-		return
-	}
 	f := &s.flows[broker]
 	waiting := len(f.sender.partial) + f.buffered()
-	hasMoved := f.activeAt > b.grewAt || (b.claim != nil && b.claim.lentAt > b.grewAt)
-	if hasMoved || b.mostFromClient == 0 || waiting >= b.mostFromClient+piece {
-		b.mostFromClient = max(waiting, 1)
-		b.grewAt = now
+	if waiting <= memory.Allowance {
+		if f.mostWaiting != 0 {
+			f.mostWaiting = 0
+		}
+		return
+	}
+	f.wake()
+	claim := s.budget.claim
+	hasMoved := f.activeAt > f.grewAt || (claim != nil && claim.lentAt > f.grewAt)
+	if hasMoved || f.mostWaiting == 0 || waiting >= f.mostWaiting+piece {
+		f.mostWaiting = max(waiting, 1)
+		f.grewAt = now
 	}
 }
 
@@ -173,7 +176,7 @@ func (s *Session) stalledSince(to turn.Side) time.Duration {
 	case to == client && f.receiverOwes():
 		return since
 	case to == broker && (c.partial != nil || f.senderOwes()):
-		return max(since, s.budget.grewAt)
+		return max(since, f.grewAt)
 	}
 	return 0
 }

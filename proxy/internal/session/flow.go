@@ -21,17 +21,16 @@ type route struct {
 type flow struct {
 	route
 	*traffic
-	limits       *policy.Direction
-	rate         *quota.Rate
-	shared       Shared           // towards the broker, from acceptance until the flow is abandoned
-	aliases      *outboundAliases // towards a client that takes Topic Aliases
-	protection   *protection      // towards a client that has backpressure
-	activeAt     time.Duration    // when a message last left or was answered
-	sharedDueAt  time.Duration    // when the shared limits want an event
-	windowFullAt time.Duration    // when the window will have been full for too long
-	tally        tally
-	sampler      sampler
-	window       quota.Window
+	limits      *policy.Direction
+	rate        *quota.Rate
+	shared      Shared           // towards the broker, from acceptance until the flow is abandoned
+	aliases     *outboundAliases // towards a client that takes Topic Aliases
+	protection  *protection      // towards a client that has backpressure
+	activeAt    time.Duration    // when a message last left or was answered
+	sharedDueAt time.Duration    // when the shared limits want an event
+	tally       tally
+	sampler     sampler
+	window      quota.Window
 
 	receiveMaximum       uint16
 	receiveMaximumStated bool        // by a client, in its CONNECT

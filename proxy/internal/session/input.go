@@ -59,7 +59,7 @@ func (s *Session) parse(t *turn.Turn, from turn.Side, data []byte) (rest []byte)
 		case err != nil:
 			s.closeOnError(t, from, err)
 		case next.raw != nil:
-			p.behind = len(data)
+			p.behind = int32(len(data))
 			s.handle(t, from, &next)
 			p.behind = 0
 		}

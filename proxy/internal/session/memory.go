@@ -1,10 +1,6 @@
 package session
 
-import (
-	"time"
-
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
-)
+import "github.com/mqtt-sluice/sluice/proxy/internal/memory"
 
 // budget is a session's account with the memory limit.
 type budget struct {
@@ -13,10 +9,7 @@ type budget struct {
 	lingering  int // output that was unsent at the close
 	// tablesBefore is what the client's tables cost when memory was last not spent.
 	tablesBefore int
-	// mostFromClient is the most of the client's that has waited since a message last moved, and grewAt when that last rose.
-	mostFromClient int
-	grewAt         time.Duration
-	claim          *claim
+	claim        *claim
 }
 
 func (b *budget) charge(pool *memory.Pool, total, unaccepted int) {

@@ -14,14 +14,14 @@ type peer struct {
 	unparsed    *unparsed
 	arriving    *tail // what its next bytes belong to
 	midPacket   *midPacket
-	behind      int // during an event: bytes that were read and lie behind the present packet
 	lastRead    time.Duration
 	lastWritten time.Duration
 	pausedAt    time.Duration // when reading last stopped
 	resumedAt   time.Duration // when it last began again
 	unreadSince time.Duration // when a run of pauses began, it was last written to because of that, or it hung up
 	unsent      int           // bytes that its socket has not taken
-	ownAnswers  int           // how many of those are sluice's own answers to it
+	ownAnswers  int32         // how many of those are sluice's own answers to it
+	behind      int32         // during an event: bytes that were read and lie behind the present packet
 	maySend     int           // the largest packet that it may send
 	accepts     int           // the largest packet that it may be sent
 	traced      int32         // during an event: how much of its output has been traced
@@ -48,7 +48,7 @@ func (p *peer) send(t *turn.Turn, packet []byte) {
 // answer sends a packet of sluice's own in reply to the peer's. These are counted, so that
 // a peer that asks and never reads cannot make them pile up.
 func (p *peer) answer(t *turn.Turn, packet []byte) {
-	p.ownAnswers += len(packet)
+	p.ownAnswers += int32(len(packet))
 	p.send(t, packet)
 }
 

@@ -15,7 +15,7 @@ func (s *Session) noteUnsent(t *turn.Turn) {
 			s.flows[side].activeAt = t.Now
 		}
 		p.unsent = t.Unsent[side]
-		p.ownAnswers = min(p.ownAnswers, p.outputMemory())
+		p.ownAnswers = int32(min(int(p.ownAnswers), p.outputMemory()))
 	}
 }
 

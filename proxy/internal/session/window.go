@@ -23,6 +23,9 @@ func (f *flow) policyWindow() int {
 
 // watchWindow runs the timer for a window that stays full.
 func (f *flow) watchWindow(now time.Duration) {
+	if f.isIdle() {
+		return
+	}
 	// An MQTT 5 broker keeps to a client's window by itself, so sluice may hold nothing for a client whose window is full.
 	fullTowardsClient := f.to == client && f.window.Used() > 0 && !f.window.Free()
 	switch full := fullTowardsClient || f.heldBy == limit.Window; {
