@@ -26,6 +26,10 @@ func doubtAbout(setting, value string) *doubt {
 		if strings.Contains(value, ",") {
 			return &doubt{"Several origins in one", fmt.Sprintf("%q is taken as one origin. Write origins = %s.", value, showList(splitList(value)))}
 		}
+	case "alpn":
+		if strings.Contains(value, ",") {
+			return &doubt{"Several names in one", fmt.Sprintf("%q is offered as one name. Write alpn = %s.", value, showList(splitList(value)))}
+		}
 	case "address", "addresses":
 		return addressDoubt(value)
 	}

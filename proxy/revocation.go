@@ -2,6 +2,8 @@ package proxy
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
@@ -14,16 +16,25 @@ func (c *connection) closeIfRevoked(t *turn.Turn) {
 	if h.certificate == nil || c.Closed() {
 		return
 	}
-	for _, l := range h.services.setup.Load().listeners {
-		// A reload may have given the client's listener another name or another address.
-		if l.cfg.Name != h.listener.cfg.Name && l.port != h.listener.port {
-			continue
-		}
+	for _, l := range h.judgingListeners() {
 		if err := l.acceptor.CheckRevocation(h.certificate); err != nil {
 			c.Kick(t, reason.CertificateRevoked, err.Error())
 			return
 		}
 	}
+}
+
+// judgingListeners returns the listeners whose revocation lists apply to the client: its own, which a reload may have
+// given another name or another address, or all of them if that one is gone. A list can only match its own authority's certificates.
+func (h *host) judgingListeners() []*listener {
+	all := slices.Collect(maps.Values(h.services.setup.Load().listeners))
+	own := slices.DeleteFunc(slices.Clone(all), func(l *listener) bool {
+		return l.cfg.Name != h.listener.cfg.Name && l.port != h.listener.port
+	})
+	if len(own) == 0 {
+		return all
+	}
+	return own
 }
 
 // warnWhenRevocationsExpire logs once when a list in a listener's crl_file has expired, unless ctx ends first.

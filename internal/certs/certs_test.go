@@ -79,6 +79,15 @@ func TestListsRevokeCertificatesAndAllBelowARevokedAuthority(t *testing.T) {
 	}
 }
 
+func TestRevokingADeviceWithTheRootsOwnNumberLeavesTheOthersAlone(t *testing.T) {
+	root := NewAuthority(t)
+	lost := root.IssueFrom(t, &x509.Certificate{SerialNumber: root.Parsed().SerialNumber})
+	r, err := certs.LoadRevocations(WriteFile(t, "crl", "%s", root.Revoke(t, time.Hour, lost)), root.File)
+	Check(t, err)
+	expect(t, "the device", check(r, lost, root), "is revoked")
+	expect(t, "another", check(r, root.Issue(t, "kept", time.Hour), root), "")
+}
+
 func TestAnUnusableListIsAnError(t *testing.T) {
 	ca := NewAuthority(t)
 	good := ca.Revoke(t, time.Hour)

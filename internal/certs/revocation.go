@@ -105,7 +105,9 @@ func (r *Revocations) markAuthorities(authorities []*x509.Certificate) {
 		found = false
 		for _, authority := range authorities {
 			revokedBy := func(issuer *x509.Certificate) bool {
-				return r.revokes(newSerial(issuer, authority.SerialNumber)) && isSignedBy(authority, issuer)
+				// A home-made authority may have given a device the number that its own certificate has.
+				isItself := keyOf(issuer) == keyOf(authority)
+				return !isItself && r.revokes(newSerial(issuer, authority.SerialNumber)) && isSignedBy(authority, issuer)
 			}
 			if !r.authorities[keyOf(authority)] && slices.ContainsFunc(authorities, revokedBy) {
 				r.authorities[keyOf(authority)] = true
