@@ -223,7 +223,7 @@ func TestTheAdminPortIsFoundInABrokenFile(t *testing.T) {
 		"admin {\naddress = 7\ntoken = env(\"UNSET\")\n}": "127.0.0.1:7",
 		`{"log": , "admin": {"address": 7}}`:              "127.0.0.1:7",
 		"admin {}\n}":                                     "127.0.0.1:9883",
-		"admin {\nport = 7\n}":                          "",
+		"admin {\nport = 7\n}":                            "",
 		"admin {\naddress = 127.0.0.1:7\n}":               "",
 		"admin {\naddress: 7\n}":                          "",
 		"admin { address":                                 "",
