@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
@@ -74,8 +75,11 @@ func TestEveryConfigurationFileIsValidAndTidy(t *testing.T) {
 
 func TestTheDocsConfigurationsLoadAndTheirLinksLead(t *testing.T) {
 	t.Setenv("REDIS_URL", "redis://redis")
+	t.Setenv("BROKERS", "one:1883,two:1883")
 	cert := NewAuthority(t)
-	files := strings.NewReplacer(`"cert.pem"`, fmt.Sprintf("%q", cert.File), `"ca.pem"`, fmt.Sprintf("%q", cert.File), `"key.pem"`, fmt.Sprintf("%q", cert.KeyFile))
+	revocations := WriteFile(t, "crl.pem", "%s", cert.Revoke(t, time.Hour))
+	files := strings.NewReplacer(`"crl.pem"`, fmt.Sprintf("%q", revocations),
+		`"cert.pem"`, fmt.Sprintf("%q", cert.File), `"ca.pem"`, fmt.Sprintf("%q", cert.File), `"key.pem"`, fmt.Sprintf("%q", cert.KeyFile))
 	for path, text := range texts(t, ".md") {
 		for _, block := range regexp.MustCompile("(?s)```hcl\n(.*?)```").FindAllStringSubmatch(text, -1) {
 			hcl := files.Replace(block[1])
