@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 func (v adminView) Top(q adminapi.TopQuery) adminapi.Top { return v.s.top.Report(q) }

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 )
 
 const (

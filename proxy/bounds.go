@@ -9,7 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 )
 
 const (

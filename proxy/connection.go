@@ -5,11 +5,11 @@ import (
 
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // connection is one client as its driver sees it. It hands each event to the session,

@@ -7,8 +7,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // drain ends every connection in good order, within drain_timeout.

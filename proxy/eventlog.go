@@ -9,7 +9,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // event is a kind of log line that clients can cause: each reason for a close, and these.

@@ -11,14 +11,14 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
-	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // host is the world around one session. It chooses the client's policy, and hands each of the session's

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
-	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // checkBars says why a CONNECT is refused before any dial: a policy's deny, a ban, or a pause for flapping. Otherwise it returns reason.None.

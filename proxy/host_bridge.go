@@ -2,7 +2,7 @@ package proxy
 
 import (
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 )
 
 // Remember implements session.Host.

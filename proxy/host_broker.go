@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // pingsPerRound is how many connections at a time are asked to ping a silent broker.

@@ -5,8 +5,8 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // notices has the log line of each notice, and the setting to look at. In a setting, DIRECTION is to_client or to_broker.

@@ -3,11 +3,11 @@ package proxy
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/history"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/top"
-	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // This file is a connection's part in what an operator can look up: top, the history of closes, and traces.

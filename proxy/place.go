@@ -1,9 +1,9 @@
 package proxy
 
 import (
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // place is a connection's part in the pool of unaccepted sockets. It remembers what the pool has been told,

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // registry is every connection of a server.

@@ -17,18 +17,18 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/redisurl"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
-	"github.com/mqtt-sluice/sluice/proxy/internal/cluster"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
-	"github.com/mqtt-sluice/sluice/proxy/internal/history"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
-	"github.com/mqtt-sluice/sluice/proxy/internal/top"
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/cluster"
 )
 
 // Server is a running proxy.

@@ -7,17 +7,17 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mqtt-sluice/sluice/config"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
-	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
-	"github.com/mqtt-sluice/sluice/proxy/internal/history"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/top"
-	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 // services is the part of a server that its connections use. They do not know the Server itself.

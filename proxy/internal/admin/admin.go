@@ -15,9 +15,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
 )
 
 // Source is the server.

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/mqtt-sluice/sluice/internal/figure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // A chart is drawn in a box of this size, which the browser stretches. Its labels are HTML, and keep their size.

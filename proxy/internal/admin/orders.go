@@ -11,7 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
 )
 
 const (

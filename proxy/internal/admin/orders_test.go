@@ -14,10 +14,10 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ban"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/trace"
 )
 
 // operated is a source that notes the orders that reach it, and has traces.

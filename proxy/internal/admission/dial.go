@@ -5,13 +5,13 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
 )
 
 // Route is how a client reaches its broker. It is not kept beyond the dial, so that an idle connection stays small.

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // Session is what admission needs of a connection's session. Its methods are called only during that connection's events.

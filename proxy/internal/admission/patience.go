@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // firstWaits is when newer CONNECTs began to wait for a connection. A client that gives up after less than flushWait

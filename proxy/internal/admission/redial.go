@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/route"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // Redial connects to the same address again. After a silent close, an address that proves to speak

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 // A broker lets the last CONNECT with a client identifier win, and cuts off what the loser had not sent it.

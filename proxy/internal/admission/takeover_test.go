@@ -8,9 +8,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/unaccepted"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // connection stands in for both the link and the session of an entry.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // A session may be touched only during its own events. These methods let another connection's goroutine reach it.

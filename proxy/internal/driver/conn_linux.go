@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // conn is a connection on an event loop. Only the loop touches it, except for woken and over, which loop.mu guards.

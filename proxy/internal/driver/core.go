@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // core is the part of a connection that is the same on an event loop and on goroutines: the steps of an

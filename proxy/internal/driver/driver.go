@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // Handler is a connection, as a driver sees it.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // echo sends a client's bytes back, but for a few that are commands.

@@ -3,7 +3,7 @@ package driver
 import (
 	"runtime/debug"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // guarded wraps a handler, so that a panic in it closes only its own connection.

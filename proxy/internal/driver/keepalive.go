@@ -4,7 +4,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // slowKeepAlive finds a vanished client in about twenty minutes, and seldom wakes a radio.

@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/tlsconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 const (

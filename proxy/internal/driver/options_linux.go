@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // withDescriptor calls f with a socket's descriptor, unless sluice has closed it.

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // pair is a connection on goroutines. Each socket has a reader. Writers, and a worker for queued tasks, run

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/rawconn"
 )
 
 // None of a loop's calls can block, so they are made without telling the scheduler, which would cost more than some of them.

@@ -5,8 +5,8 @@ import (
 	"io"
 	"net"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/tlsconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 const (

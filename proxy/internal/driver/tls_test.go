@@ -15,8 +15,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/certs"
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
-	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/tlsconn"
 )
 
 // tlsEcho is a port whose connections echo over TLS.

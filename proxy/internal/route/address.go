@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/tlsconn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/certs"
-	"github.com/mqtt-sluice/sluice/proxy/internal/rawconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/rawconn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 

@@ -2,9 +2,9 @@ package session
 
 import (
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // outboundAliases is the Topic Aliases that a client has been given, and how many it may be given.

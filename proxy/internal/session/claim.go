@@ -3,8 +3,8 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 )
 
 const (

@@ -3,8 +3,8 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // drain is the order to stop. An open session enters the draining phase for it.

@@ -5,7 +5,7 @@ import (
 	"unsafe"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
 // identity is what is kept of a QoS 1 or 2 message besides its bytes.

@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 	"github.com/mqtt-sluice/sluice/quota"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 const (

@@ -7,14 +7,14 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // Host is the world around one session. Its methods are called during an event, and must

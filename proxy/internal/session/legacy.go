@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 )
 
 const neverExpires = math.MaxUint32

@@ -3,7 +3,7 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // oldBytesTime is how long after a pause a broker's bytes may still be old ones out of the sockets' buffers.

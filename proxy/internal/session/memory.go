@@ -1,6 +1,6 @@
 package session
 
-import "github.com/mqtt-sluice/sluice/proxy/internal/memory"
+import "github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 
 // budget is a session's account with the memory limit.
 type budget struct {

@@ -1,6 +1,6 @@
 package session
 
-import "github.com/mqtt-sluice/sluice/proxy/internal/turn"
+import "github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 
 // midPacket is the state of a peer that has been sent only a part of a packet. Nothing may come between that part and the rest.
 // The session writes its other output as ever, and this moves it aside until the packet is finished. If it never is, that output is lost with the connection.

@@ -1,6 +1,6 @@
 package session
 
-import "github.com/mqtt-sluice/sluice/proxy/internal/turn"
+import "github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 
 // A receiver must acknowledge in the order of arrival [MQTT-4.6.0-2], and to a sender sluice is the receiver.
 // So its own answer to a message that it skips or rejects waits among the flights, behind those that came earlier.

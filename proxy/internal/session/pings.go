@@ -3,7 +3,7 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 const (

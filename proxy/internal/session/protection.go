@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
 // protection is what a session keeps for a client whose policy has a backpressure block.

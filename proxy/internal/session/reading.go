@@ -3,8 +3,8 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 )
 
 // noteUnsent takes over the driver's count of unsent bytes. A socket that has taken some has made progress.

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // A sender whose buffer is full is not read. But an ack that it owes then lies behind its flood, and if the flood waits for

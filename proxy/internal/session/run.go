@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // A flood of QoS 0 is the most messages that sluice ever sees in one read. Where nothing can hold, change or watch them,

@@ -12,8 +12,8 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	_ "github.com/mqtt-sluice/sluice/internal/mqtttest/seeded"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // TestEveryHistoryKeepsThePromises drives real sessions and the real shared window with model peers.

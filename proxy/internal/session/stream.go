@@ -8,9 +8,9 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 )
 
 // A large message need not be in memory all at once. Once its topic and properties have come, it goes through all the

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // identifierSize is the length of a packet identifier.

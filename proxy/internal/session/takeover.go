@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // These methods are for a newer connection that has this one's client identifier.

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // Tracer is told of each packet of a connection, and of what sluice does with it. It is never shown a payload or a password.

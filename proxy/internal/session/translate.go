@@ -7,9 +7,9 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // translator applies the upstream's properties setting, and the client's subscription options, to messages and wills.

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // unparsed is bytes that were read from a peer, and are treated as if they were still in its socket.

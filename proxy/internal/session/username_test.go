@@ -6,7 +6,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 func TestACertifiedUsernameReplacesEveryClaim(t *testing.T) {

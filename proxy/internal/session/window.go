@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // fullWindowTime is how long a window may stay full before the host is told.

@@ -3,7 +3,7 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
 // Some 3.x brokers never answer a message that they deny, and some devices skip an ack. Such a message would keep its

@@ -11,8 +11,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // modelBroker is a broker that works through messages one at a time.

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // storm is clients that all connect at once, on the fake clock of a synctest bubble.

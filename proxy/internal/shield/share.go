@@ -3,7 +3,7 @@ package shield
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 )
 
 func TestInObserveModeEachRateShowsTheRealDemand(t *testing.T) {

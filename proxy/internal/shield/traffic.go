@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/backpressure"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // These methods of Admission are for the traffic of a client that the broker has accepted.

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // A History has a sample for every SamplePause of the last HistorySpan.

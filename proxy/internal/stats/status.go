@@ -3,7 +3,7 @@ package stats
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // Status is the state of the process as a whole.

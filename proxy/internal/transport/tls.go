@@ -12,7 +12,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/certs"
-	"github.com/mqtt-sluice/sluice/proxy/internal/tlsconn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/tlsconn"
 )
 
 // loadTLS reads the files of a listener's tls block.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
+	"github.com/mqtt-sluice/sluice/internal/topic"
 )
 
 const (

@@ -3,7 +3,7 @@ package bridge
 import (
 	"slices"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
+	"github.com/mqtt-sluice/sluice/internal/topic"
 )
 
 // Matched is what a connection's filters say of one message.

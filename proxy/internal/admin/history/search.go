@@ -9,9 +9,9 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/filter"
-	"github.com/mqtt-sluice/sluice/proxy/internal/flapping"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 const (

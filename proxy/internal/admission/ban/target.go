@@ -10,7 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/filter"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
 )
 
 // Target is a selector that has been checked. Its Source has one spelling, so equal targets have equal selectors.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/proxy/internal/reason"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 const (

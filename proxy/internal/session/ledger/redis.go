@@ -8,7 +8,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
 )
 
 // A record is stored twice, as docs/cluster.md describes. The username's hash is the one that counts. The client

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
-	"github.com/mqtt-sluice/sluice/proxy/internal/turn"
 )
 
 const (

@@ -14,8 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
 )
 
 // Hub is the lags of one upstream. The zero value is ready.

@@ -10,7 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
 )
 
 // These are the key and the record of a release that knows no usernames. They must open in every later one.

@@ -3,7 +3,7 @@ package bridge
 import (
 	"hash/maphash"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/topic"
+	"github.com/mqtt-sluice/sluice/internal/topic"
 )
 
 const (

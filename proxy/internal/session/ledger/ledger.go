@@ -11,7 +11,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
 )
 
 // Record is what is remembered of a session.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"unsafe"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 )
 
 // pending is deliveries that are finished once a counter, which only rises, has reached their mark.

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/credit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // cycleStall is how long a subscriber may finish nothing before a publisher that it is itself waiting for is let through.

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/proxy/internal/filter"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
 )
 
 // backlog is how many lines wait for one reader.
