@@ -73,7 +73,7 @@ func main() {
 		b.T = t
 		if name != "report" {
 			var err error
-			b.binary, err = mqtttest.Build(t.TempDir(), false)
+			b.binary, err = mqtttest.Build(t.TempDir())
 			mqtttest.Check(t, err)
 		}
 		commands[name]()

@@ -42,7 +42,7 @@ func backlog(t *testing.T, address, id, topic string, messages int, acked *atomi
 
 func awaitCount(t *testing.T, what string, count *atomic.Int64, want int64) {
 	t.Helper()
-	Eventually(t, fmt.Sprint(want, " ", what), func() bool { return count.Load() == want })
+	Becomes(t, what, count.Load, want)
 }
 
 // awaitLimit waits until as many messages have been acknowledged as a limit allows. On a starved machine the first few can take
@@ -99,14 +99,21 @@ func TestAnOperatorSeesWhoWaitsForWhomAndOtherTopicsNoticeNothing(t *testing.T) 
 	s.AwaitMetric(1, "sluice_waiting_connections", `limit="backpressure"`)
 	s.AwaitMetric(50, "sluice_backpressure_lag_messages", `policy="readers"`)
 
-	waiting := listing(t, s, "held_by=backpressure").Connections
-	same(t, "who waits for whom", []any{len(waiting), waiting[0].ClientID, waiting[0].WaitsFor}, []any{1, "held", "reader<b>"})
-	same(t, "the lag", listing(t, s, "client_id=reader*").Connections[0].Lag.Messages, 50)
-	holds := summary(t, s).Holds
-	same(t, "the summary", []any{holds[0].Limit, holds[0].Clients, holds[0].WaitsFor}, []any{"backpressure", []string{"held"}, []string{"reader<b>"}})
-	if page := s.Get("/"); !strings.Contains(page, "reader&lt;b&gt;") || !strings.Contains(page, "1 waiting") {
-		t.Errorf("the page is\n%s", page)
-	}
+	Becomes(t, "who waits for whom", func() (pairs [][]string) {
+		for _, c := range listing(t, s, "held_by=backpressure").Connections {
+			pairs = append(pairs, []string{c.ClientID, c.WaitsFor})
+		}
+		return pairs
+	}, [][]string{{"held", "reader<b>"}})
+	Becomes(t, "the lag", func() int64 { return listing(t, s, "client_id=reader*").Connections[0].Lag.Messages }, 50)
+	Becomes(t, "the summary's first hold", func() []any {
+		holds := summary(t, s).Holds
+		if len(holds) == 0 {
+			return nil
+		}
+		return []any{holds[0].Limit, holds[0].Clients, holds[0].WaitsFor}
+	}, []any{"backpressure", []string{"held"}, []string{"reader<b>"}})
+	awaitPage(t, s, "/", "reader&lt;b&gt;", "1 waiting")
 	same(t, "a metric names the client", strings.Contains(s.Get("/metrics"), "reader<"), false)
 
 	Check(t, reader.Close())
@@ -121,7 +128,7 @@ func TestAStuckSubscriberIsGivenUpUntilItHasCaughtUp(t *testing.T) {
 	backlog(t, s.Address, "sender", "t", 500, &acked)
 	awaitCount(t, "acks", &acked, 500)
 	s.AwaitLog("no longer wait", "client_id=reader", "give_up_after=500ms")
-	same(t, "it is counted", s.Metric("sluice_backpressure_give_ups_total") > 0, true)
+	s.AwaitMetricAbove(0, "sluice_backpressure_give_ups_total")
 	s.AwaitMetric(1, "sluice_backpressure_given_up_subscribers")
 	go reader.Receive(nil)
 	s.AwaitLog("has caught up")
@@ -137,8 +144,10 @@ func TestASubscriberInObserveModeHoldsNobodyUntilAReloadEnforcesIt(t *testing.T)
 	var acked atomic.Int64
 	backlog(t, s.Address, "first", "t", 500, &acked)
 	awaitCount(t, "acks", &acked, 500)
-	same(t, "the lag, with what was cleared", s.Metric("sluice_backpressure_lag_messages")+s.Metric("sluice_backpressure_cleared_messages_total"), 500)
-	same(t, "it counts what would have waited", s.Metric("sluice_observed_total", `limit="backpressure"`) > 0, true)
+	Becomes(t, "the lag, with what was cleared", func() float64 {
+		return s.Metric("sluice_backpressure_lag_messages") + s.Metric("sluice_backpressure_cleared_messages_total")
+	}, 500)
+	s.AwaitMetricAbove(0, "sluice_observed_total", `limit="backpressure"`)
 
 	c.Top = strings.Replace(c.Top, "observe", "enforce", 1)
 	s.Reload(c)

@@ -23,8 +23,6 @@ import (
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
-const mib = 1 << 20
-
 var soak = flag.Duration("soak", 3*time.Second, "how long the churn lasts")
 
 func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
@@ -38,10 +36,9 @@ func TestFaultsLoseNothingThatWasAcknowledged(t *testing.T) {
 		"sluice is killed":    func(s site) { s.sluice.Kill(); s.sluice.Restart() },
 		"the broker restarts": func(s site) { s.broker.Stop(); s.broker.Restart() },
 		"the broker freezes": func(s site) {
-			timeouts := func() float64 { return s.sluice.Metric("sluice_closes_total", "broker_ack_timeout") }
-			earlier := timeouts()
+			earlier := s.sluice.Metric("sluice_closes_total", "broker_ack_timeout")
 			s.broker.Signal(syscall.SIGSTOP)
-			Eventually(t, "the ack timeout", func() bool { return timeouts() > earlier })
+			s.sluice.AwaitMetricAbove(earlier, "sluice_closes_total", "broker_ack_timeout")
 			s.broker.Signal(syscall.SIGCONT)
 		},
 		"the clients' links are cut": func(s site) { s.near.Cut() },
@@ -185,7 +182,7 @@ func TestFiveThousandBadClientsStayInsideTheMemoryLimit(t *testing.T) {
 				good.Expect(t, codec.PUBACK)
 			}
 			if bad.id == "" {
-				Eventually(t, "the log's rate limit", func() bool { return s.Metric("sluice_log_suppressed_total") > 0 })
+				s.AwaitMetricAbove(0, "sluice_log_suppressed_total")
 			}
 			// Unbounded, they would take 300 MiB. Each may have 16 KiB beyond the limit, and has state of its own.
 			grown, lines := (s.Memory("VmHWM")-idle)/mib, strings.Count(s.Log(), "\n")
@@ -241,6 +238,7 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 	c.Policy = "quota = \"q\"\nto_broker {\nwindow = 2\n}"
 	c.Top = fmt.Sprintf("quota \"q\" {\nkey = \"username\"\nbytes_per_second = \"1MiB\"\n}\nlistener \"web\" {\naddress = %q\nwebsocket {}\n}", web)
 	s := StartSluice(t, c, binary(t, lean))
+	s.AwaitLog("listener=mqtt", "listener=web") // their goroutines start after the admin port's
 	figures := func() (goroutines, descriptors float64) {
 		return s.Metric("go_goroutines"), s.Metric("process_open_fds")
 	}
@@ -262,9 +260,9 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 		return g <= goroutines+1 && d <= descriptors+1 && s.Metric("sluice_sockets") == 0 // one for a health check or a scrape
 	})
 	for _, gauge := range []string{"connections", "memory_used_bytes", "inflight_messages", "held_messages", "waiting_connections", "limit_waiting"} {
-		same(t, gauge, s.Metric("sluice_"+gauge), 0)
+		s.AwaitMetric(0, "sluice_"+gauge)
 	}
-	same(t, "shared credit", s.Metric("sluice_limit_in_use", `"max_inflight"`), 0)
+	s.AwaitMetric(0, "sluice_limit_in_use", `"max_inflight"`)
 	after := s.Metric("go_memstats_heap_alloc_bytes")
 	t.Logf("%d visits and %.0f messages; the heap went from %.1f to %.1f MiB", visits.Load(), s.Metric("sluice_messages_total"), heap/mib, after/mib)
 	if after > heap+8*mib || s.Metric("sluice_messages_total") == 0 {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	. "github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
@@ -45,17 +46,38 @@ func TestAFrozenBrokerIsPassedOverUntilItAnswersAgain(t *testing.T) {
 	sendConnect(t, s, "stuck-2")
 
 	s.AwaitLog("broker is stalled")
-	same(t, "stalled", s.Metric("sluice_broker_stalled", first.Address), 1)
-	same(t, "up", s.Metric("sluice_broker_up"), 1)
+	s.AwaitMetric(1, "sluice_broker_stalled", first.Address)
+	s.AwaitMetric(1, "sluice_broker_up")
 	same(t, "readiness", s.Get("/readyz"), "ok\n")
-	same(t, "the page says so", strings.Contains(s.Get("/"), first.Address+" is stalled"), true)
-	status := output(t, binary(t, checked), "status", "--admin", s.Admin)
-	same(t, "the command says so", strings.Contains(status, first.Address+" of upstream broker is stalled"), true)
+	awaitPage(t, s, "/", first.Address+" is stalled")
+	awaitStatus(t, s, first.Address+" of upstream broker is stalled")
 	same(t, "the broker while max_connecting clients are stuck", brokerOf(t, s, "meanwhile"), second)
 
 	first.Signal(syscall.SIGCONT)
 	s.AwaitMetric(2, "sluice_broker_up")
 	same(t, "the broker after the thaw", brokerOf(t, s, "afterwards"), first.Address)
+}
+
+func TestTheStatusBlamesAFrozenBrokerAndSaysWhenItIsDown(t *testing.T) {
+	t.Parallel()
+	broker := Mosquitto(t, "")
+	s := start(t, before(broker.Address))
+	flood(t, s.Address, Hello(codec.V311, "sender"))
+	Eventually(t, "an ack time", func() bool { return summary(t, s).Brokers[0].AckTime != nil })
+
+	broker.Signal(syscall.SIGSTOP)
+	var frozen adminapi.Summary
+	Eventually(t, "the silence and its hold to be shown", func() bool {
+		frozen = summary(t, s)
+		return frozen.Brokers[0].SilentSeconds >= 2 && len(frozen.Holds) > 0
+	})
+	same(t, "there is an ack time", frozen.Brokers[0].AckTime != nil, false)
+	same(t, "the cause", frozen.Holds[0].Cause, "Broker "+broker.Address+" is not answering.")
+
+	broker.Kill()
+	s.AwaitLog("broker is down")
+	awaitStatus(t, s, "is down.", "It takes no connections.")
+	awaitPage(t, s, "/", broker.Address+" is down", "It takes no connections.")
 }
 
 func TestAStalledBrokerIsFoundWellWithNoClientLeftOnIt(t *testing.T) {
@@ -89,7 +111,7 @@ func TestReadinessFailsWhileTheOnlyBrokerIsStalledAndClientsStillGoThere(t *test
 		<-ctx.Done()
 	})))
 	sendConnect(t, s, "ignored")
-	Eventually(t, "readiness to fail", func() bool { return s.Get("/readyz") == "the broker is stalled\n" })
+	awaitReadiness(t, s, "the broker is stalled\n")
 	Dial(t, s.Address, Hello(codec.V311, "lucky"))
 	s.AwaitLog("broker is up")
 }
@@ -204,7 +226,7 @@ func TestAutoReachesMQTT31ThroughSilentCloses(t *testing.T) {
 	})))
 	Dial(t, s.Address, Hello(codec.V5, "first"))
 	Dial(t, s.Address, Hello(codec.V5, "second"))
-	same(t, "detected", s.Metric("sluice_broker_info", `protocol="3.1"`), 1)
+	s.AwaitMetric(1, "sluice_broker_info", `protocol="3.1"`)
 	toLearn := closed.Load()
 	Dial(t, s.Address, Hello(codec.V5, "third"))
 	same(t, "connections that the broker closed", closed.Load(), toLearn)

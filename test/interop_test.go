@@ -59,7 +59,7 @@ func TestPahoClientsDoEverydayWork(t *testing.T) {
 				for _, n := range numbers(200) {
 					same(t, "backlog", sleeper.next().payload, n)
 				}
-				same(t, "wills and strays", s.Metric("sluice_messages_total", "to_client"), 60+2+1+200)
+				s.AwaitMetric(60+2+1+200, "sluice_messages_total", "to_client") // a second will or a stray would be one more
 			})
 		}
 	}
@@ -90,8 +90,10 @@ func TestAutoFindsEachBrokersVersion(t *testing.T) {
 				client.publish(message{id, "hello", 1, false})
 				same(t, "echo", client.next().payload, "hello")
 			}
-			same(t, "detected", s.Metric("sluice_broker_info", `protocol="`+c.protocol+`"`), 1)
-			same(t, "connections", strings.Count(s.Get("/v1/connections?state=open"), `"broker_protocol":"`+c.protocol+`"`), 2)
+			s.AwaitMetric(1, "sluice_broker_info", `protocol="`+c.protocol+`"`)
+			Becomes(t, "connections", func() int {
+				return strings.Count(s.Get("/v1/connections?state=open"), `"broker_protocol":"`+c.protocol+`"`)
+			}, 2)
 		})
 	}
 }
@@ -130,7 +132,7 @@ func TestEveryMistakeIsNamedAndDisturbsNobody(t *testing.T) {
 		same(t, "with a dead broker", err, error(code))
 	}
 	s.AwaitLog("broker_unreachable", "connection refused", `break\`)
-	same(t, "readiness", s.Get("/readyz"), "no broker is reachable\n")
+	awaitReadiness(t, s, "no broker is reachable\n")
 	if strings.ContainsRune(s.Log(), '\x1b') || strings.Contains(s.Log(), "\nbreak") {
 		t.Error("a client's control characters are in the log")
 	}

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -24,16 +25,21 @@ import (
 	_ "github.com/mqtt-sluice/sluice/proxy" // so that a change to it is not hidden by the test cache
 )
 
+const mib = 1 << 20
+
+// noProfile lets a build use the packages that were compiled for the tests. The profile would have each compiled once more.
+const noProfile = "-pgo=off"
+
 var (
 	buildDir string
 	// checked has the race detector if the tests have. lean never has, for tests of memory and of crowds.
 	checked = sync.OnceValues(func() (string, error) {
 		if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-			return Build(buildDir, true)
+			return Build(filepath.Join(buildDir, "checked"), noProfile, "-race")
 		}
 		return lean()
 	})
-	lean = sync.OnceValues(func() (string, error) { return Build(buildDir, false) })
+	lean = sync.OnceValues(func() (string, error) { return Build(filepath.Join(buildDir, "lean"), noProfile) })
 )
 
 // testsPerCore is how many tests run side by side for each core. Go's default is one, but these tests mostly wait.
@@ -91,6 +97,21 @@ func same[V any](t *testing.T, what string, got, want V) {
 	if g, w := fmt.Sprintf("%+v", got), fmt.Sprintf("%+v", want); g != w {
 		t.Fatalf("%s: got %.600s, want %.600s", what, g, w)
 	}
+}
+
+// awaitMentions waits until one reading of a text has all that is wanted, and returns that reading.
+func awaitMentions(t *testing.T, what string, read func() string, wanted ...string) (text string) {
+	t.Helper()
+	defer func() {
+		if t.Failed() {
+			t.Logf("%s was last:\n%s", what, text)
+		}
+	}()
+	Becomes(t, "what "+what+" lacks", func() []string {
+		text = read()
+		return slices.DeleteFunc(slices.Clone(wanted), func(want string) bool { return strings.Contains(text, want) })
+	}, nil)
+	return text
 }
 
 func await[V any](t *testing.T, what string, c <-chan V) (v V) {

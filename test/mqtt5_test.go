@@ -295,7 +295,7 @@ func TestNeitherARefusedNorAnotherClientDestroysASessionOrAWill(t *testing.T) {
 
 	device.leave(&paho.Disconnect{ReasonCode: 0x04})
 	intrude()
-	same(t, "delayed wills", strings.Count(s.Get("/v1/connections"), "will_delay"), 1)
+	Becomes(t, "delayed wills", func() int { return strings.Count(s.Get("/v1/connections"), "will_delay") }, 1)
 
 	// Somebody else whom the broker does accept takes the session over. The will is then the broker's to judge.
 	usurper := connect5(t, s.Address, as("other", "other", login{id: "device", persistent: true}))

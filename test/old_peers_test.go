@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -31,11 +32,14 @@ func greetOverTLS(t *testing.T, address string, settings *tls.Config, hello code
 	return Greet(conn, hello)
 }
 
-// tlsRelay puts TLS in front of a broker, and reports the ALPN names that each connection offers.
-func tlsRelay(t *testing.T, broker string, settings *tls.Config) (address string, offers <-chan []string) {
-	offered := make(chan []string, 16)
+// tlsRelay puts TLS in front of a broker, and keeps the ALPN names that the latest connection offered.
+// That may be one of sluice's health checks, which come at any time.
+func tlsRelay(t *testing.T, broker string, settings *tls.Config) (address string, latestOffer func() []string) {
+	var offered atomic.Value
+	offered.Store([]string{"no connection yet"})
+	latestOffer = func() []string { return offered.Load().([]string) }
 	settings.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		offered <- hello.SupportedProtos
+		offered.Store(hello.SupportedProtos)
 		return settings, nil
 	}
 	return Serve(t, func(_ context.Context, conn net.Conn) {
@@ -50,7 +54,7 @@ func tlsRelay(t *testing.T, broker string, settings *tls.Config) (address string
 		defer behind.Close()
 		go func() { _, _ = io.Copy(secure, behind) }()
 		_, _ = io.Copy(behind, secure)
-	}), offered
+	}), latestOffer
 }
 
 func TestTrafficCrossesTLS10WithCBCOnBothSides(t *testing.T) {
@@ -95,7 +99,7 @@ func TestTrafficCrossesTLS10WithCBCOnBothSides(t *testing.T) {
 func TestAnUpstreamOffersItsALPNNamesAndNeedsLegacyWithoutASAN(t *testing.T) {
 	t.Parallel()
 	ca := NewAuthority(t)
-	broker, offers := tlsRelay(t, Sink(t, nil), ca.Trust(t, ca.IssueOld(t, "127.0.0.1")))
+	broker, latestOffer := tlsRelay(t, Sink(t, nil), ca.Trust(t, ca.IssueOld(t, "127.0.0.1")))
 	with := func(more string) Config {
 		return Config{Brokers: []string{broker}, Upstream: fmt.Sprintf("tls {\nca_file = %q\n%s\n}", ca.File, more)}
 	}
@@ -103,11 +107,11 @@ func TestAnUpstreamOffersItsALPNNamesAndNeedsLegacyWithoutASAN(t *testing.T) {
 	_, err := Connect(s.Address, Hello(codec.V311, "first"))
 	same(t, "without legacy", err, error(Refusal(3)))
 	s.AwaitLog("has no SAN", "legacy = true")
-	same(t, "the default names", await(t, "a hello", offers), []string{"mqtt"})
+	Becomes(t, "the default names", latestOffer, []string{"mqtt"})
 	for setting, want := range map[string][]string{`["a", "b"]`: {"a", "b"}, "[]": nil} {
 		s.Reload(with("legacy = true\nalpn = " + setting))
 		Dial(t, s.Address, Hello(codec.V311, fmt.Sprint("with", len(want))))
-		same(t, "the names", await(t, "a hello", offers), want)
+		Becomes(t, "the names", latestOffer, want)
 	}
 }
 

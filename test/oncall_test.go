@@ -34,11 +34,8 @@ func startOperated(t *testing.T, c Config) operator {
 
 // reload applies a configuration, with a token added.
 func (o operator) reload(c Config) {
-	reloads := o.Metric("sluice_reloads_total")
-	Check(o.t, os.WriteFile(o.Path+".new", []byte(strings.Replace(o.Text(c), "admin {", "admin {\ntoken = \"open sesame\"", 1)), 0o600))
-	Check(o.t, os.Rename(o.Path+".new", o.Path))
-	o.Signal(syscall.SIGHUP)
-	Eventually(o.t, "the reload", func() bool { return o.Metric("sluice_reloads_total") > reloads })
+	c.Admin = `token = "open sesame"`
+	o.Reload(c)
 }
 
 // command uses the lean binary, as one with the race detector takes a second to exit.
@@ -169,7 +166,7 @@ func TestTheCommandsFindEachCulpritOfAnIncident(t *testing.T) {
 	broker.Signal(syscall.SIGSTOP)
 	quiet[0].Publish(codec.Publish{Topic: []byte("site/sensor-000/alarm"), QoS: 1, ID: 1})
 	Check(t, quiet[0].Flush())
-	Eventually(t, "the stall", func() bool { return strings.Contains(o.Get("/readyz"), "stalled") }) // cheaper than to run a command so often
+	awaitPage(t, o.Sluice, "/readyz", "stalled") // cheaper than to run a command so often
 	o.await("status --limit 1", `stalled`)
 }
 

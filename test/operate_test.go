@@ -64,7 +64,7 @@ func TestAHundredReloadsUnderLoadLoseNothing(t *testing.T) {
 	}
 	old.Queue([]byte{0xc0, 0})
 	old.Expect(t, codec.PINGRESP)
-	same(t, "failures are counted", s.Metric("sluice_reload_failures_total") > 0, true)
+	s.AwaitMetricAbove(0, "sluice_reload_failures_total")
 }
 
 func TestAReloadAddsAndRemovesListenersAndUpstreams(t *testing.T) {

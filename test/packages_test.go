@@ -22,7 +22,7 @@ func TestThePackagesAreComplete(t *testing.T) {
 	dpkgDeb := Program(t, "dpkg-deb")
 	dist := t.TempDir()
 	packaging := exec.Command("bash", "packaging/build", "1.2.3", "linux/"+runtime.GOARCH)
-	packaging.Env = append(os.Environ(), "DIST="+dist, "GOFLAGS="+os.Getenv("GOFLAGS")+" -buildvcs=false")
+	packaging.Env = append(os.Environ(), "DIST="+dist, "GOFLAGS="+os.Getenv("GOFLAGS")+" -buildvcs=false "+noProfile)
 	build(t, packaging)
 	installed := filepath.Join(dist, "installed")
 	output(t, dpkgDeb, "--extract", filepath.Join(dist, "sluice_1.2.3_"+runtime.GOARCH+".deb"), installed)

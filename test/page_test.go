@@ -7,7 +7,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/mqtt-sluice/sluice/codec"
@@ -26,13 +25,21 @@ func statusOutput(t *testing.T, s *Sluice, flags ...string) string {
 	return output(t, binary(t, checked), append([]string{"status", "--admin", s.Admin}, flags...)...)
 }
 
-func mentions(t *testing.T, what, text string, wanted ...string) {
+// awaitPage waits until a page of the admin port has all that is wanted.
+func awaitPage(t *testing.T, s *Sluice, route string, wanted ...string) {
 	t.Helper()
-	for _, want := range wanted {
-		if !strings.Contains(text, want) {
-			t.Errorf("%s lacks %q:\n%s", what, want, text)
-		}
-	}
+	awaitMentions(t, route, func() string { return s.Get(route) }, wanted...)
+}
+
+// awaitStatus waits until the status command prints all that is wanted.
+func awaitStatus(t *testing.T, s *Sluice, wanted ...string) {
+	t.Helper()
+	awaitMentions(t, "the status", func() string { return statusOutput(t, s) }, wanted...)
+}
+
+func awaitReadiness(t *testing.T, s *Sluice, want string) {
+	t.Helper()
+	Becomes(t, "readiness", func() string { return s.Get("/readyz") }, want)
 }
 
 // browse returns the document that Chromium has made of a page.
@@ -46,7 +53,7 @@ func browse(t *testing.T, s *Sluice, route string) string {
 		"--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--user-data-dir=" + profile,
 		"--dump-dom", "http://" + s.Admin + route,
 	}
-	if syscall.Geteuid() == 0 {
+	if os.Geteuid() == 0 {
 		args = append(args, "--no-sandbox")
 	}
 	return output(t, Program(t, "chromium"), args...)
@@ -64,8 +71,8 @@ func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
 	Dial(t, s.Address, Hello(codec.V5, "dashboard"))
 	s.AwaitMetric(4, "sluice_waiting_connections", `limit="rate"`)
 
-	table := output(t, binary(t, checked), "status", "--config", s.Path)
-	mentions(t, "the command", table, `\x1b[2J\u202e`, "5 of 5", "rate holds 4 connections, to_broker, policy sensors")
+	statusByConfig := func() string { return output(t, binary(t, checked), "status", "--config", s.Path) }
+	table := awaitMentions(t, "the command", statusByConfig, `\x1b[2J\u202e`, "5 of 5", "rate holds 4 connections, to_broker, policy sensors")
 	same(t, "the command prints control characters", strings.ContainsAny(table, "\x1b\u202e"), false)
 	var report struct {
 		adminapi.Summary
@@ -76,37 +83,15 @@ func TestTheStatusShowsWhatHoldsTrafficAndKeepsTextAsText(t *testing.T) {
 	same(t, "health", output(t, binary(t, checked), "health", "--ready", "--admin", s.Admin), "ok\n")
 	page := listing(t, s, "client_id=sensor-*&sort=client_id&offset=1&limit=1")
 	same(t, "a page", fmt.Sprint(page.Total, page.Connections[0].ClientID, len(page.Connections)), "3sensor-231")
-	mentions(t, "the client's page", s.Get("/client?id="+url.QueryEscape(hostile)), "Connected for", "&lt;img src=x")
+	awaitPage(t, s, "/client?id="+url.QueryEscape(hostile), "Connected for", "&lt;img src=x")
 
-	dom := browse(t, s, "/")
-	mentions(t, "the page", dom, "<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, "to_broker, policy “sensors”")
+	inBrowser := func() string { return browse(t, s, "/") }
+	dom := awaitMentions(t, "the page", inBrowser, "<title>sluice</title>", "&lt;img src=x", `\x1b[2J\u202e`, "to_broker, policy “sensors”")
 	for _, unwanted := range []string{"<img", "http://", "https://"} {
 		if strings.Contains(dom, unwanted) {
 			t.Errorf("the page has %q", unwanted)
 		}
 	}
-}
-
-func TestTheStatusBlamesAFrozenBrokerAndSaysWhenItIsDown(t *testing.T) {
-	t.Parallel()
-	broker := Mosquitto(t, "")
-	s := start(t, before(broker.Address))
-	flood(t, s.Address, Hello(codec.V311, "sender"))
-	Eventually(t, "an ack time", func() bool { return summary(t, s).Brokers[0].AckTime != nil })
-
-	broker.Signal(syscall.SIGSTOP)
-	var frozen adminapi.Summary
-	Eventually(t, "the silence to be shown", func() bool {
-		frozen = summary(t, s)
-		return frozen.Brokers[0].SilentSeconds >= 2
-	})
-	same(t, "there is an ack time", frozen.Brokers[0].AckTime != nil, false)
-	same(t, "the cause", frozen.Holds[0].Cause, "Broker "+broker.Address+" is not answering.")
-
-	broker.Kill()
-	s.AwaitLog("broker is down")
-	mentions(t, "the command", statusOutput(t, s), "is down.", "It takes no connections.")
-	mentions(t, "the page", s.Get("/"), broker.Address+" is down", "It takes no connections.")
 }
 
 func TestObserveModeSaysThatItIsOnAndNamesWhoWouldBeHeld(t *testing.T) {
@@ -125,6 +110,6 @@ func TestObserveModeSaysThatItIsOnAndNamesWhoWouldBeHeld(t *testing.T) {
 			return l.Setting == "messages_per_second" && l.InUse > 10
 		})
 	})
-	mentions(t, "the command", statusOutput(t, s), "Observe mode is on", "upstream_rate would", "DEMAND")
-	mentions(t, "the page", s.Get("/"), "Observe mode is on", "upstream_rate", "Demand")
+	awaitStatus(t, s, "Observe mode is on", "upstream_rate would", "DEMAND")
+	awaitPage(t, s, "/", "Observe mode is on", "upstream_rate", "Demand")
 }

@@ -96,7 +96,7 @@ func TestFiveThousandClientsAtOnceGetInAtThePaceOrAreToldToComeBack(t *testing.T
 	if t.Logf("%d got in, and %d were told to come back", in.Load(), told.Load()); in.Load() < pace || float64(in.Load()) > most {
 		t.Errorf("the pace allows %.0f", most)
 	}
-	same(t, "refusals counted", s.Metric("sluice_closes_total", "connect_rate"), float64(told.Load()))
+	s.AwaitMetric(float64(told.Load()), "sluice_closes_total", "connect_rate")
 }
 
 func TestAClientThatGaveUpWaitingIsNotDialled(t *testing.T) {

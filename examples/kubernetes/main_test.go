@@ -29,7 +29,7 @@ func buildAndRun(m *testing.M) (int, error) {
 	}
 	defer os.RemoveAll(dir)
 	sluiceBinary = filepath.Join(dir, "sluice")
-	out, err := exec.Command("go", "-C", "../..", "build", "-buildvcs=false", "-o", sluiceBinary, "./cmd/sluice").CombinedOutput()
+	out, err := exec.Command("go", "-C", "../..", "build", "-buildvcs=false", "-pgo=off", "-o", sluiceBinary, "./cmd/sluice").CombinedOutput()
 	if err != nil {
 		return 1, fmt.Errorf("building sluice: %w\n%s", err, out)
 	}

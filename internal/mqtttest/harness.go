@@ -46,15 +46,38 @@ func Eventually(t T, what string, holds func() bool) {
 	waitFor(t, what, Patience, holds)
 }
 
+// Becomes waits until what read returns is printed as want is. Sluice updates its figures and its pages
+// after a client has seen the cause, so one reading may come too early.
+func Becomes[V any](t T, what string, read func() V, want V) {
+	t.Helper()
+	wanted := fmt.Sprintf("%+v", want)
+	var got string
+	isWanted := func() bool {
+		got = fmt.Sprintf("%+v", read())
+		return got == wanted
+	}
+	if !poll(Patience, isWanted) {
+		t.Fatalf("%s: still %.600s after %v, want %.600s", what, got, Patience, wanted)
+	}
+}
+
 func waitFor(t T, what string, limit time.Duration, holds func() bool) {
 	t.Helper()
+	if !poll(limit, holds) {
+		t.Fatalf("still waiting for %s after %v", what, limit)
+	}
+}
+
+// poll reports whether a condition came to hold within a limit.
+func poll(limit time.Duration, holds func() bool) bool {
 	end := time.Now().Add(limit)
 	for !holds() {
 		if time.Now().After(end) {
-			t.Fatalf("still waiting for %s after %v", what, limit)
+			return false
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
+	return true
 }
 
 // Ports come from below the range that the system gives to outgoing connections, which could take one before its server does.

@@ -13,14 +13,11 @@ import (
 	"syscall"
 )
 
-// Build compiles sluice into a folder, and returns the binary's path.
-func Build(dir string, race bool) (string, error) {
-	binary := filepath.Join(dir, fmt.Sprintf("sluice-race-%t", race))
-	args := []string{"build", "-buildvcs=false", "-o", binary}
-	if race { // the profile would have every package compiled once more
-		args = append(args, "-race", "-pgo=off")
-	}
-	out, err := exec.Command("go", append(args, "github.com/mqtt-sluice/sluice/cmd/sluice")...).CombinedOutput()
+// Build compiles sluice with some flags of go build, and returns the binary's path.
+func Build(dir string, flags ...string) (string, error) {
+	binary := filepath.Join(dir, "sluice")
+	args := slices.Concat([]string{"build", "-buildvcs=false", "-o", binary}, flags, []string{"github.com/mqtt-sluice/sluice/cmd/sluice"})
+	out, err := exec.Command("go", args...).CombinedOutput()
 	if err != nil {
 		return "", fmt.Errorf("building sluice: %w\n%s", err, out)
 	}
@@ -85,10 +82,13 @@ func (s *Sluice) Write(c Config) {
 // Reload applies a configuration by SIGHUP.
 func (s *Sluice) Reload(c Config) {
 	s.t.Helper()
-	before := s.Metric("sluice_reloads_total")
 	s.Write(c)
-	s.Signal(syscall.SIGHUP)
-	Eventually(s.t, "the reload", func() bool { return s.Metric("sluice_reloads_total") > before })
+	// The first reload to end may have begun before the write, as sluice also watches the file. The second cannot have.
+	for range 2 {
+		before := s.Metric("sluice_reloads_total")
+		s.Signal(syscall.SIGHUP)
+		s.AwaitMetricAbove(before, "sluice_reloads_total")
+	}
 }
 
 // Get returns a page of the admin port, whatever its status.
@@ -103,13 +103,15 @@ func (s *Sluice) Get(route string) string {
 	return string(body)
 }
 
-// Metric adds up the series of a metric that have all the given texts in their labels. The metric must exist.
+// Metric adds up the series of a metric that have all the given texts in their labels.
+// It waits for the metric to exist, as those of a policy appear only with its first client.
 func (s *Sluice) Metric(name string, labels ...string) (total float64) {
 	s.t.Helper()
-	page := s.Get("/metrics")
-	if !strings.Contains(page, "# TYPE "+name+" ") {
-		s.t.Fatalf("there is no metric %s", name)
-	}
+	var page string
+	Eventually(s.t, "the metric "+name+" to exist", func() bool {
+		page = s.Get("/metrics")
+		return strings.Contains(page, "# TYPE "+name+" ")
+	})
 	for line := range strings.Lines(page) {
 		isSeries := strings.HasPrefix(line, name+"{") || strings.HasPrefix(line, name+" ")
 		lacksLabel := slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(line, label) })
@@ -125,5 +127,11 @@ func (s *Sluice) Metric(name string, labels ...string) (total float64) {
 // AwaitMetric waits until Metric returns want.
 func (s *Sluice) AwaitMetric(want float64, name string, labels ...string) {
 	s.t.Helper()
-	Eventually(s.t, fmt.Sprint(name, labels, " to be ", want), func() bool { return s.Metric(name, labels...) == want })
+	Becomes(s.t, fmt.Sprint(name, labels), func() float64 { return s.Metric(name, labels...) }, want)
+}
+
+// AwaitMetricAbove waits until Metric returns more than floor.
+func (s *Sluice) AwaitMetricAbove(floor float64, name string, labels ...string) {
+	s.t.Helper()
+	Eventually(s.t, fmt.Sprint(name, labels, " to exceed ", floor), func() bool { return s.Metric(name, labels...) > floor })
 }
