@@ -117,6 +117,9 @@ func ReadHeader(b []byte) (Header, error) {
 // Size is the length of the whole packet.
 func (h Header) Size() int { return h.Len + h.Remaining }
 
+// PacketSize is the length of a packet with a body of this length, and its header in the shortest form.
+func PacketSize(remaining int) int { return 1 + varintLen(remaining) + remaining }
+
 // Check reports whether version v has a packet with this type and these flags.
 func (h Header) Check(v Version) error {
 	want := h.Type.flags()

@@ -232,6 +232,11 @@ func (ps Properties) WithUser(name, value []byte) Properties {
 	return appendBytes(ps.WithData(UserProperty, name), value)
 }
 
+// Without returns a copy that lacks the properties named.
+func (ps Properties) Without(ids ...PropertyID) Properties {
+	return Properties(nil).WithAll(ps, ids...)
+}
+
 // WithAll appends the properties of from, in order, except those named.
 func (ps Properties) WithAll(from Properties, except ...PropertyID) Properties {
 	for p := range from.All() {

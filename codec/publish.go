@@ -48,7 +48,7 @@ func (p *Publish) remaining(v Version) int {
 // Size is the length of what Append writes.
 func (p *Publish) Size(v Version) int {
 	n := p.remaining(v)
-	return 1 + varintLen(n) + n
+	return PacketSize(n)
 }
 
 // Append encodes the packet, leaving out what version v lacks.
