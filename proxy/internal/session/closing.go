@@ -1,26 +1,23 @@
 package session
 
 import (
-	"bytes"
 	"fmt"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 const (
-	disconnectPacket = "\xe0\x00"
-
 	// clientFlushTime bounds a flush towards a client.
 	clientFlushTime = 5 * time.Second
 	// slowFlushTime is how long a flush to the broker may keep a will waiting before the host is told.
 	slowFlushTime = 10 * time.Second
 	// closeTime is how long a peer that was told to go gets to close.
 	closeTime = time.Second
-	// defaultFlushTimeout bounds a flush that makes no progress, where the upstream sets no ack_timeout.
-	defaultFlushTimeout = time.Minute
 	// readAheadTime is how long a client with a backlog is read on, to find a DISCONNECT behind it.
 	readAheadTime = 250 * time.Millisecond
 )
@@ -28,7 +25,7 @@ const (
 // ending is how a connection is on its way out.
 type ending struct {
 	// pendingDisconnect is the DISCONNECT of the peer that left first, to pass on after its messages.
-	pendingDisconnect []byte
+	pendingDisconnect string
 	leftAt            time.Duration // when that peer left
 	// lastReadUntil is how long the client is read for its DISCONNECT, once the broker has been given up.
 	lastReadUntil time.Duration
@@ -41,26 +38,26 @@ type ending struct {
 func (s *Session) setReason(r reason.Reason, detail string) {
 	if s.ending.reason == reason.None {
 		s.ending.reason = r
-		s.counters.Closes[r].Add(1)
+		s.env.Counters.Closes[r].Add(1)
 		s.host.Ending(r, detail)
 	}
 }
 
-func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
+func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *peer.Packet) error {
 	var disconnect codec.Notice
-	err := disconnect.Decode(s.peers[from].version, p.Header, p.body())
-	if err != nil && !s.lenient() {
+	err := disconnect.Decode(s.env.Peers[from].Version, p.Header, p.Body())
+	if err != nil && !s.env.Lenient() {
 		return err
 	}
-	toPass := bytes.Clone(p.raw)
+	toPass := string(p.Raw)
 	if from == client && s.legacy != nil {
-		toPass, err = s.translator().translateDisconnect(&disconnect)
+		toPass, err = s.legacy.TranslateDisconnect(&disconnect)
 		if err != nil {
 			return err
 		}
 	}
 	// A client that a drain has told to go is not leaving of its own accord, so wills_on_drain decides about its will.
-	if !s.peers[from.Other()].readClosed && s.phase != awaitClientClose {
+	if !s.env.Peers[from.Other()].ReadClosed() && s.phase != awaitClientClose {
 		s.ending.pendingDisconnect = toPass
 	}
 	r := reason.ClientDisconnected
@@ -72,7 +69,7 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 		s.ending.byBroker = s.ending.reason == reason.None
 	}
 	detail := ""
-	if disconnect.Code != codeSuccess {
+	if disconnect.Code != peer.CodeSuccess {
 		detail = fmt.Sprintf("DISCONNECT %#02x", disconnect.Code)
 	}
 	s.peerLeft(t, from, r, detail)
@@ -81,11 +78,9 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *packet) error {
 
 // onClose handles the close of an accepted connection's peer, once all that came before it has been parsed.
 func (s *Session) onClose(t *turn.Turn, side turn.Side, detail string) {
-	p := &s.peers[side]
+	putOff := s.intake.PutOffClose(t.Now, side)
 	switch {
-	case p.unparsed != nil:
-		p.unparsed.closed = true
-		p.hangUp(t.Now)
+	case putOff:
 	case side == client:
 		s.peerLeft(t, client, reason.ClientClosed, detail)
 	default:
@@ -96,31 +91,29 @@ func (s *Session) onClose(t *turn.Turn, side turn.Side, detail string) {
 // peerLeft records that nothing more comes from a peer, and begins to flush what it had sent.
 // Its held messages stay in their queue, and advance goes on forwarding them.
 func (s *Session) peerLeft(t *turn.Turn, side turn.Side, r reason.Reason, detail string) {
-	p := &s.peers[side]
-	if p.readClosed {
+	p := &s.env.Peers[side]
+	if p.ReadClosed() {
 		return
 	}
 	s.setReason(r, detail)
-	if s.peers[side.Other()].readClosed { // nobody is left to flush to
+	if s.env.Peers[side.Other()].ReadClosed() { // nobody is left to flush to
 		s.sendDisconnectsAndClose(t)
 		return
 	}
-	p.readClosed = true
-	s.dropInput(side)
-	s.flows[side].abandon()              // what was on its way to it is discarded
-	s.flows[side.Other()].onSenderGone() // its QoS 2 messages stop waiting for PUBRELs
-	s.flows[client].endProtection()      // no more deliveries will come
+	p.CloseRead()
+	s.intake.Drop(side)
+	s.flows[side].Abandon()              // what was on its way to it is discarded
+	s.flows[side.Other()].OnSenderGone() // its QoS 2 messages stop waiting for PUBRELs
+	s.flows[client].EndProtection()      // no more deliveries will come
 	s.ending.leftAt = t.Now
 	if side == broker {
-		p.writeClosed = true
+		p.CloseWrite()
 		t.End[broker] = turn.Close
 		s.enter(flushing, t.Now+clientFlushTime)
 		return
 	}
 	s.enter(flushing, 0) // flushGivenUpAt bounds it
-	if s.legacy != nil {
-		s.writeRecord(t.Now)
-	}
+	s.legacy.CloseRecord(t.Now)
 }
 
 // disconnectClient throws the client out. What it sent before is still flushed, and its will fires.
@@ -133,9 +126,9 @@ func (s *Session) disconnectClient(t *turn.Turn, r reason.Reason, detail string)
 
 // sendDisconnect is the last that the client is sent.
 func (s *Session) sendDisconnect(t *turn.Turn, r reason.Reason) {
-	s.peers[client].sendDisconnect(t, r)
-	s.peers[client].writeClosed = true
-	s.flows[client].abandon()
+	s.env.Peers[client].SendDisconnect(t, r)
+	s.env.Peers[client].CloseWrite()
+	s.flows[client].Abandon()
 }
 
 // Kick throws a client out, or refuses it, for an operator's reason. What it has sent and is still held is dropped, and its will fires.
@@ -148,7 +141,7 @@ func (s *Session) Kick(t *turn.Turn, r reason.Reason, detail string) {
 func (s *Session) Abort(t *turn.Turn, r reason.Reason, detail string) {
 	s.closeWithoutFlush(t, r, detail)
 	t.End = [2]turn.End{turn.Abort, turn.Abort}
-	s.budget.lingering = 0
+	s.intake.EndLinger()
 	s.advance(t)
 }
 
@@ -165,12 +158,12 @@ func (s *Session) closeWithoutFlush(t *turn.Turn, r reason.Reason, detail string
 // onBrokerAckTimeout gives the broker up. A DISCONNECT may lie unread behind the client's backlog,
 // so the backlog is read first, and discarded.
 func (s *Session) onBrokerAckTimeout(t *turn.Turn) {
-	s.setReason(reason.BrokerAckTimeout, fmt.Sprintf("no answer to a message in the upstream's ack_timeout of %v", s.upstream.AckTimeout))
-	if !s.peers[client].paused {
+	s.setReason(reason.BrokerAckTimeout, fmt.Sprintf("no answer to a message in the upstream's ack_timeout of %v", s.env.Upstream.AckTimeout))
+	if !s.env.Peers[client].Paused() {
 		s.sendDisconnectsAndClose(t)
 		return
 	}
-	s.flows[broker].abandon()
+	s.flows[broker].Abandon()
 	s.ending.lastReadUntil = t.Now + readAheadTime
 }
 
@@ -180,27 +173,26 @@ func (s *Session) sendDisconnectsAndClose(t *turn.Turn) {
 	switch {
 	case !e.byBroker:
 		s.sendDisconnect(t, e.reason)
-		s.peers[broker].send(t, e.pendingDisconnect)
-	case !s.peers[client].readClosed:
-		s.peers[client].send(t, e.pendingDisconnect) // the broker's own
+		s.env.Peers[broker].Send(t, []byte(e.pendingDisconnect))
+	case !s.env.Peers[client].ReadClosed():
+		s.env.Peers[client].Send(t, []byte(e.pendingDisconnect)) // the broker's own
 	}
 	s.close(t)
 }
 
 // close discards whatever is still held, counts it as unflushed, and ends both sockets.
 func (s *Session) close(t *turn.Turn) {
-	recordLacksEnd := s.legacy != nil && !s.peers[client].readClosed
 	s.enter(closed, 0)
-	if recordLacksEnd {
-		s.writeRecord(t.Now)
+	if !s.env.Peers[client].ReadClosed() { // or else its record has its end
+		s.legacy.CloseRecord(t.Now)
 	}
-	for _, side := range sides {
-		p := &s.peers[side]
-		p.readClosed = true
-		p.writeClosed = true
-		s.dropInput(side)
-		s.flows[side].abandon()
-		s.budget.lingering += t.Unsent[side]
+	for _, side := range peer.Sides {
+		p := &s.env.Peers[side]
+		p.CloseRead()
+		p.CloseWrite()
+		s.intake.Drop(side)
+		s.flows[side].Abandon()
+		s.intake.Linger(t.Unsent[side])
 		t.End[side] = max(t.End[side], turn.Close)
 	}
 	if s.ending.reason == reason.ClientDisconnected {
@@ -210,19 +202,19 @@ func (s *Session) close(t *turn.Turn) {
 
 // advanceFlush moves on once all that the departed peer sent has been forwarded to the other.
 func (s *Session) advanceFlush(t *turn.Turn) {
-	if s.peers[broker].readClosed {
-		if !s.flows[client].holdsAny() {
+	if s.env.Peers[broker].ReadClosed() {
+		if !s.flows[client].HoldsAny() {
 			s.sendDisconnectsAndClose(t)
 		}
 		return
 	}
-	if f := &s.flows[broker]; f.holdsAny() || len(f.writing) > 0 {
+	if !s.flows[broker].Flushed() {
 		return
 	}
-	willFires := s.ending.pendingDisconnect == nil
-	delay := s.legacy.willDelayTime()
+	willFires := s.ending.pendingDisconnect == ""
+	delay := s.legacy.WillDelay()
 	if willFires && delay > 0 && s.drain == nil {
-		s.peers[client].writeClosed = true
+		s.env.Peers[client].CloseWrite()
 		t.End[client] = turn.Close
 		s.enter(willDelay, s.ending.leftAt+delay)
 		return
@@ -233,8 +225,8 @@ func (s *Session) advanceFlush(t *turn.Turn) {
 // shutBroker sends the broker the client's DISCONNECT, if there is one, and half-closes. The client's socket stays
 // until the broker has closed, so that a client that waits for the close knows that the broker is done with it.
 func (s *Session) shutBroker(t *turn.Turn) {
-	s.peers[broker].send(t, s.ending.pendingDisconnect)
-	s.peers[broker].writeClosed = true
+	s.env.Peers[broker].Send(t, []byte(s.ending.pendingDisconnect))
+	s.env.Peers[broker].CloseWrite()
 	t.End[broker] = turn.Shut
 	s.enter(awaitBrokerClose, t.Now+closeTime)
 }
@@ -243,24 +235,17 @@ func (s *Session) shutBroker(t *turn.Turn) {
 // While a limit of sluice's own holds the flush, the broker is not to blame.
 func (s *Session) flushGivenUpAt() time.Duration {
 	f := &s.flows[broker]
-	if s.phase != flushing || s.peers[broker].readClosed || f.heldBy.ImposedBySluice() {
+	if s.phase != flushing || s.env.Peers[broker].ReadClosed() || f.HeldBy().ImposedBySluice() {
 		return 0
 	}
-	return max(f.activeAt, s.ending.leftAt) + s.flushTimeout()
+	return max(f.ActiveAt(), s.ending.leftAt) + s.env.FlushTimeout()
 }
 
 // slowFlushAt is when the host is told that a departed client's messages are still held, or zero.
 func (s *Session) slowFlushAt() time.Duration {
 	f := &s.flows[broker]
-	if s.phase != flushing || !f.holdsAny() || f.notices.has(SlowFlush) {
+	if s.phase != flushing || !f.HoldsAny() || f.Notified(notice.SlowFlush) {
 		return 0
 	}
 	return s.ending.leftAt + slowFlushTime
-}
-
-func (s *Session) flushTimeout() time.Duration {
-	if s.upstream.AckTimeout > 0 {
-		return s.upstream.AckTimeout
-	}
-	return defaultFlushTimeout
 }

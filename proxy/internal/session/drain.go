@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -14,12 +15,6 @@ type drain struct {
 	deadline time.Duration
 	wills    bool // wills fire
 }
-
-// Serving reports whether the broker has accepted the client, and the connection has not begun to end.
-func (s *Session) Serving() bool { return s.phase == open }
-
-// Protected reports whether publishers wait for the client.
-func (s *Session) Protected() bool { return s.flows[client].protection != nil }
 
 // Drain finishes the exchanges that are under way, takes no new ones, and closes by the given time.
 // QoS 0 goes on to the last, as no sender would repeat it.
@@ -32,13 +27,13 @@ func (s *Session) Drain(t *turn.Turn, by time.Duration, wills bool) {
 	case awaitConnect, awaitDial:
 		if s.sentNothing() {
 			s.close(t)
-		} else if !s.HasUndelivered() {
+		} else if !s.Standing().HasUndelivered {
 			s.refuse(t, reason.Drain, "")
 		}
 	case open:
 		s.enter(draining, 0)
 	case flushing:
-		if s.legacy.willDelayTime() > 0 && !s.peers[broker].readClosed {
+		if s.legacy.WillDelay() > 0 && !s.env.Peers[broker].ReadClosed() {
 			s.applyWillsOnDrain()
 		}
 	case willDelay:
@@ -50,25 +45,21 @@ func (s *Session) Drain(t *turn.Turn, by time.Duration, wills bool) {
 
 // applyWillsOnDrain keeps the will from firing if the configuration says so, by a DISCONNECT in the client's name.
 func (s *Session) applyWillsOnDrain() {
-	if !s.drain.wills && s.ending.pendingDisconnect == nil {
-		s.ending.pendingDisconnect = []byte(disconnectPacket)
+	if !s.drain.wills && s.ending.pendingDisconnect == "" {
+		s.ending.pendingDisconnect = peer.NormalDisconnect
 	}
 }
 
 // advanceDrain tells the client to go once nothing waits for an ack. What it sends until it closes is still read.
 func (s *Session) advanceDrain(t *turn.Turn) {
 	toClient := &s.flows[client]
-	if p := toClient.protection; p != nil {
-		// Were it to go first, its publishers would flush into a broker that acknowledges and drops.
-		p.awaitsPublishers = p.Active()
-	}
-	if toClient.protection.delaysDrain() || s.flows[broker].hasUnfinished() {
+	toClient.AwaitPublishers()
+	if toClient.DelaysDrain() || s.flows[broker].HasUnfinished() {
 		return
 	}
-	first := toClient.queue.head()
-	holdsFromBefore := first != nil && first.arrived <= s.drain.began
+	holdsFromBefore := toClient.HoldsFrom(s.drain.began)
 	clientHasTime := t.Now < s.drain.began+clientFlushTime
-	if clientHasTime && (holdsFromBefore || toClient.hasUnfinished()) {
+	if clientHasTime && (holdsFromBefore || toClient.HasUnfinished()) {
 		return
 	}
 	s.setReason(reason.Drain, "")
@@ -76,12 +67,6 @@ func (s *Session) advanceDrain(t *turn.Turn) {
 	s.applyWillsOnDrain()
 	t.End[client] = turn.Shut
 	s.enter(awaitClientClose, t.Now+closeTime)
-}
-
-// hasUnfinished reports whether any QoS 1 or 2 message is held or in flight, or any message is half sent.
-func (f *flow) hasUnfinished() bool {
-	inFlight := f.window.Used() > 0 || f.senderOwes() || len(f.writing) > 0
-	return inFlight || f.queue.qos12.count > 0 || f.outgoing != nil
 }
 
 func (s *Session) drainTimedOut(t *turn.Turn) {

@@ -1,9 +1,6 @@
 package session
 
-import (
-	"fmt"
-	"reflect"
-)
+import "fmt"
 
 // Transition is a change of phase.
 type Transition struct{ from, to phase }
@@ -24,6 +21,3 @@ func Transitions() (all []Transition) {
 func (c *ServerState) WatchTransitions(watch func(Transition)) {
 	c.watchPhases = func(from, to phase) { watch(Transition{from, to}) }
 }
-
-// IdleTrafficIsEmpty reports whether no flow has written to the traffic that all idle flows share.
-func (c *ServerState) IdleTrafficIsEmpty() bool { return reflect.ValueOf(&c.noTraffic).Elem().IsZero() }

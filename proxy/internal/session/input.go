@@ -1,207 +1,168 @@
 package session
 
 import (
-	"errors"
-	"fmt"
-
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/intake"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
-
-// fault is an error of a peer's that has a reason of its own.
-type fault struct {
-	reason reason.Reason
-	detail string
-}
-
-func (f *fault) Error() string { return f.detail }
-
-func faultf(r reason.Reason, format string, args ...any) error {
-	return &fault{r, fmt.Sprintf(format, args...)}
-}
 
 // input handles a peer's bytes, and keeps those for which there is no room yet.
 func (s *Session) input(t *turn.Turn, from turn.Side, data []byte) {
 	rest := s.parse(t, from, data)
 	if len(rest) > 0 {
-		s.keepUnparsed(from, rest)
+		s.intake.KeepUnparsed(from, rest, s.phase.inDrain())
 	}
 }
 
 // parse handles each whole packet in a peer's bytes, and returns the bytes that have to wait.
 func (s *Session) parse(t *turn.Turn, from turn.Side, data []byte) (rest []byte) {
-	p := &s.peers[from]
+	f := &s.flows[from.Other()]
 	for len(data) > 0 && s.takesInput(t, from) {
+		mayBeginRun := flow.IsQoS0Publish(data[0]) && s.phase == open && !s.intake.HalfRead(from)
 		switch {
 		case from == client && s.phase.holdsClientInput():
-			s.handshake.early = append(s.handshake.early, data...)
+			s.handshake.KeepEarly(data)
 			s.passEarlyAuth(t)
 			return nil
-		case p.unparsed != nil || s.mustWaitToParse(from, data):
+		case s.intake.MayHaveToWait(from) && s.intake.MustWait(from, data):
 			return data
-		case p.arriving != nil:
-			data = s.flows[from.Other()].receiveTail(t, data)
+		case f.AwaitsTail():
+			data = f.ReceiveTail(t, data)
 			continue
-		case isQoS0Publish(data[0]) && s.passesRuns(t, &s.flows[from.Other()]):
-			data = s.passRun(t, &s.flows[from.Other()], data)
+		case mayBeginRun && f.PassesRuns(t):
+			data = f.PassRun(t, data)
 			if len(data) == 0 {
 				return nil
 			}
 		}
 		var (
-			next packet
+			next peer.Packet
 			err  error
 		)
-		data, err = p.nextPacket(&s.server.buffers, data, &next)
+		data, err = s.intake.NextPacket(from, data, &next)
 		switch {
 		case err != nil:
 			s.closeOnError(t, from, err)
-		case next.raw != nil:
-			p.behind = int32(len(data))
-			s.handle(t, from, &next)
-			p.behind = 0
+		case next.Raw != nil:
+			s.handle(t, from, &next, len(data))
 		}
 	}
 	return nil
 }
 
-// handle acts on one packet.
-func (s *Session) handle(t *turn.Turn, from turn.Side, next *packet) {
-	// The packet may lie in the peer's partial, which a close during dispatch must not free under it.
-	assembled := s.peers[from].partial
-	s.peers[from].partial = nil
-	s.budget.claim.packetEnded(from)
-	err := s.dispatch(t, from, next)
-	s.server.buffers.put(assembled)
-	if err != nil {
-		s.closeOnError(t, from, err)
+// takesInput reports whether a peer's bytes still mean anything. If not, they are discarded.
+func (s *Session) takesInput(t *turn.Turn, from turn.Side) bool {
+	if s.env.Peers[from].ReadClosed() || t.End[from] >= turn.Close {
+		return false
 	}
+	return from == client || s.phase == awaitConnack || s.phase.established()
 }
 
 // resumeInput goes on with what has been read from a peer and had to wait, and reports whether there was any.
 func (s *Session) resumeInput(t *turn.Turn, from turn.Side) bool {
-	switch {
-	case s.canParse(from):
-		s.parseWaiting(t, from)
-	case s.shouldStream(from):
-		s.beginStream(t, from)
-	case s.exceedsMemoryLimit(from):
-		s.closeOnError(t, from, faultf(reason.MemoryLimit, "a packet of %d bytes, which does not fit in memory_limit", s.peers[from].partialSize()))
+	switch s.intake.NextStep(from) {
+	case intake.Parse:
+		waiting := s.intake.BeginParsing(from)
+		rest := s.parse(t, from, waiting.Bytes())
+		closeIsNext := s.intake.EndParsing(from, waiting, rest)
+		if closeIsNext {
+			s.onClose(t, from, "")
+		}
+	case intake.Stream:
+		start := s.intake.Partial(from)
+		s.handle(t, from, &start, 0)
+	case intake.GiveUp:
+		size := s.intake.Partial(from).Size()
+		s.closeOnError(t, from, peer.Faultf(reason.MemoryLimit, "a packet of %d bytes, which does not fit in memory_limit", size))
 	default:
 		return false
 	}
 	return true
 }
 
-// exceedsMemoryLimit reports whether a packet that cannot stream could never be gathered.
-func (s *Session) exceedsMemoryLimit(from turn.Side) bool {
-	return s.outgrewAssembly(from) && int64(s.peers[from].partialSize()) > s.server.Memory.Limit()
-}
-
-// dropInput forgets what has been read from a peer and not handled.
-func (s *Session) dropInput(from turn.Side) {
-	s.peers[from].dropPartial(&s.server.buffers)
-	s.peers[from].unparsed = nil
-	s.budget.claim.packetEnded(from)
-	s.flows[from.Other()].cutTail()
-}
-
-// takesInput reports whether a peer's bytes still mean anything. If not, they are discarded.
-func (s *Session) takesInput(t *turn.Turn, from turn.Side) bool {
-	if s.peers[from].readClosed || t.End[from] >= turn.Close {
-		return false
+// handle acts on one packet. behind is how many bytes were read behind it.
+func (s *Session) handle(t *turn.Turn, from turn.Side, p *peer.Packet, behind int) {
+	assembled := s.intake.TakePartial(from)
+	err := s.dispatch(t, from, p, behind)
+	s.intake.Recycle(assembled)
+	if err != nil {
+		s.closeOnError(t, from, err)
 	}
-	return from == client || s.phase == awaitConnack || s.phase.established()
 }
 
-func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *packet) error {
+// dispatch hands a packet to the part that it is for.
+func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *peer.Packet, behind int) error {
 	if s.phase == awaitConnect {
 		return s.onConnect(t, p)
 	}
-	if s.tracer != nil {
-		s.traceOutput(t)
-		s.tracePacket(t.Now, Received, &s.peers[from], p)
+	onward := &s.flows[from.Other()]
+	if onward.Traced() {
+		s.flows[broker].TraceOutput(t)
+		s.flows[client].TraceOutput(t)
+		onward.TraceReceived(t.Now, p)
 	}
-	if err := s.checkFlags(&s.peers[from], p.Header); err != nil {
+	sender := onward.Sender()
+	if err := s.env.CheckFlags(sender, p.Header); err != nil {
 		return err
 	}
 	if s.phase == awaitConnack {
-		return s.onAnswerToConnect(t, p)
+		outcome, err := s.handshake.OnAnswer(t, p)
+		s.follow(t, outcome, p.Raw)
+		return err
 	}
-	if from == client && p.Size() > s.policy.MaxPacketSize && s.observing() {
-		s.observe(limit.MaxPacketSize)
+	if from == client && p.Size() > s.env.Policy.MaxPacketSize && s.env.Observing() {
+		s.env.Observe(limit.MaxPacketSize)
 	}
 	switch p.Type {
 	case codec.PUBLISH:
-		s.flows[from.Other()].wake()
-		return s.onPublish(t, &s.flows[from.Other()], p)
+		return s.rules.OnPublish(t, from, p, behind, rules.Timing{
+			BeforeConnack: s.intake.MaybeSentBeforeConnack(t.Now),
+			DuringDrain:   s.phase.inDrain() && !s.intake.ReadBeforeDrain(),
+		})
 	case codec.PUBREL:
-		s.flows[from.Other()].wake()
-		return s.flows[from.Other()].onRelease(t, p)
+		return onward.OnRelease(t, p)
 	case codec.PUBACK, codec.PUBREC, codec.PUBCOMP:
-		return s.flows[from].onAck(t, p)
-	case codec.AUTH:
-		if !s.peers[from].isV5() {
-			return s.passUnexpected(t, from, p)
-		}
-		return passAuth(t, &s.peers[from.Other()], p)
-	}
-	if from == client {
-		return s.dispatchFromClient(t, p)
-	}
-	return s.dispatchFromBroker(t, p)
-}
-
-func (s *Session) dispatchFromClient(t *turn.Turn, p *packet) error {
-	switch p.Type {
+		return s.flows[from].OnAck(t, p)
 	case codec.SUBSCRIBE, codec.UNSUBSCRIBE:
-		s.flows[broker].wake()
-		if s.flows[broker].queue.count() > 0 {
-			s.flows[broker].notify(Overtook)
+		if from == client {
+			return s.rules.OnSubscribe(t, p)
 		}
-		return s.onSubscribe(t, p)
+	case codec.SUBACK, codec.UNSUBACK:
+		if from == broker {
+			return s.rules.OnSuback(t, p)
+		}
 	case codec.PINGREQ:
-		s.onPingreq(t, p)
-		return nil
+		if from == client {
+			s.pings.onPingreq(t, asItCame(p, pingreqPacket, s.env.Lenient()))
+			return nil
+		}
+	case codec.PINGRESP:
+		if from == broker {
+			s.pings.onPingresp(t, asItCame(p, pingrespPacket, s.env.Lenient()))
+			return nil
+		}
 	case codec.DISCONNECT:
-		return s.onDisconnect(t, client, p)
+		if from == client || sender.IsV5() {
+			return s.onDisconnect(t, from, p)
+		}
+	case codec.AUTH:
+		if sender.IsV5() {
+			return onward.Receiver().PassAuth(t, p)
+		}
 	}
-	return s.passUnexpected(t, client, p)
-}
-
-func (s *Session) dispatchFromBroker(t *turn.Turn, p *packet) error {
-	switch {
-	case p.Type == codec.SUBACK, p.Type == codec.UNSUBACK:
-		return s.onSuback(t, p)
-	case p.Type == codec.PINGRESP:
-		s.onPingresp(t, p)
-		return nil
-	case p.Type == codec.DISCONNECT && s.peers[broker].isV5():
-		return s.onDisconnect(t, broker, p)
-	}
-	return s.passUnexpected(t, broker, p)
-}
-
-// passAuth sends an AUTH on, which only works between two MQTT 5 peers.
-func passAuth(t *turn.Turn, to *peer, p *packet) error {
-	if !to.isV5() {
-		return faultf(reason.ProtocolError, "AUTH without an Authentication Method")
-	}
-	var auth codec.Notice
-	if err := auth.Decode(codec.V5, p.Header, p.body()); err != nil {
-		return err
-	}
-	to.send(t, p.raw)
-	return nil
+	return s.env.PassUnexpected(t, from, p)
 }
 
 // closeOnError ends the connection for a peer's error.
 func (s *Session) closeOnError(t *turn.Turn, side turn.Side, err error) {
 	r := reason.BrokerProtocolError
 	if side == client {
-		r = reasonForClientError(err)
+		r = peer.ReasonFor(err)
 	}
 	switch {
 	case s.phase.handshaking():
@@ -211,19 +172,4 @@ func (s *Session) closeOnError(t *turn.Turn, side turn.Side, err error) {
 	default:
 		s.peerLeft(t, broker, r, err.Error())
 	}
-}
-
-func reasonForClientError(err error) reason.Reason {
-	var own *fault
-	switch {
-	case errors.As(err, &own):
-		return own.reason
-	case errors.Is(err, codec.ErrProtocol):
-		return reason.ProtocolError
-	case errors.Is(err, codec.ErrNotMQTT):
-		return reason.NotMQTT
-	case errors.Is(err, codec.ErrVersion):
-		return reason.UnsupportedVersion
-	}
-	return reason.MalformedPacket
 }

@@ -1,45 +1,41 @@
 package session
 
 import (
-	"fmt"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-const (
-	// redialTime is how long a broker gets to close after sluice's DISCONNECT, before it is dialled again.
-	redialTime = 2 * time.Second
-	// backlogTime is how much reading it may take to get through what a client sent before its CONNACK.
-	backlogTime = time.Second
-)
+// redialTime is how long a broker gets to close after sluice's DISCONNECT, before it is dialled again.
+const redialTime = 2 * time.Second
 
-func (s *Session) onConnect(t *turn.Turn, p *packet) error {
+func (s *Session) onConnect(t *turn.Turn, p *peer.Packet) error {
 	h := s.handshake
-	if err := h.readConnect(p); err != nil {
+	if err := h.ReadConnect(p); err != nil {
 		return err
 	}
-	if name := s.host.CertifiedUsername(); name != "" {
-		h.replaceUsername(name)
+	settings := s.host.Identify(h.Connect(), h.ClientID())
+	s.clearGauges() // they are in the counters of clients without a policy
+	s.env.Settings = settings
+	if f := &s.flows[broker]; f.Traced() {
+		f.TraceReceived(t.Now, p)
 	}
-	s.applySettings(s.host.Identify(&h.connect, h.clientID))
-	if s.tracer != nil {
-		s.tracePacket(t.Now, Received, h.client, p)
-	}
-	if err := h.checkConnect(); err != nil {
+	if err := h.CheckConnect(); err != nil {
 		return err
 	}
-	s.dial(t, DialFirst)
+	s.dial(t, handshake.DialFirst)
 	return nil
 }
 
 // dial gives up the broker's connection, if there is one, and asks for another.
-func (s *Session) dial(t *turn.Turn, why Dial) {
-	s.peers[broker].dropPartial(&s.server.buffers)
-	if why != DialFirst {
+func (s *Session) dial(t *turn.Turn, why handshake.Dial) {
+	s.intake.Drop(broker)
+	if why != handshake.DialFirst {
 		t.End[broker] = turn.Close
 	}
 	s.enter(awaitDial, 0)
@@ -53,15 +49,9 @@ func (s *Session) Dialled(t *turn.Turn, record *ledger.Record) {
 		return
 	}
 	h := s.handshake
-	if h.broker.version == 0 {
-		h.chooseVersion()
-		h.readRecord(t.Now, record)
-	}
-	h.broker.writeClosed = false
-	h.broker.hungUp = false
-	h.brokerEarly = nil
-	s.enter(awaitConnack, h.connackDueAt(t.Now))
-	if err := h.sendConnect(t); err != nil {
+	h.Dialled(t.Now, record)
+	s.enter(awaitConnack, h.ConnackDueAt(t.Now))
+	if err := h.SendConnect(t); err != nil {
 		s.closeOnError(t, client, err)
 	}
 	s.passEarlyAuth(t)
@@ -79,73 +69,56 @@ func (s *Session) Refuse(t *turn.Turn, r reason.Reason, detail string) {
 // refuse ends a connection that the broker has not accepted, and discards what the client sent meanwhile.
 func (s *Session) refuse(t *turn.Turn, r reason.Reason, detail string) {
 	s.setReason(r, detail)
-	s.handshake.sendRefusal(t, r)
+	s.handshake.SendRefusal(t, r)
 	s.close(t)
+}
+
+// refuseAndCount refuses a client through no fault of its own, and counts the messages that it sent early as unflushed.
+func (s *Session) refuseAndCount(t *turn.Turn, r reason.Reason) {
+	s.flows[broker].CountUnflushed(s.handshake.EarlyMessages())
+	s.refuse(t, r, "")
 }
 
 func (s *Session) passEarlyAuth(t *turn.Turn) {
 	if s.phase != awaitConnack {
 		return
 	}
-	if err := s.handshake.passEarlyAuth(t); err != nil {
+	if err := s.handshake.PassEarlyAuth(t); err != nil {
 		s.closeOnError(t, client, err)
 	}
 }
 
-// onAnswerToConnect handles a packet from a broker that has yet to send its CONNACK.
-func (s *Session) onAnswerToConnect(t *turn.Turn, p *packet) error {
-	switch {
-	case p.Type == codec.CONNACK:
-		return s.onConnack(t, p)
-	case p.Type == codec.AUTH && s.peers[broker].isV5():
-		s.host.ConnectAnswered()
-		s.phaseDeadline = s.handshake.connackDueAt(t.Now)
-		return passAuth(t, &s.peers[client], p)
-	case p.Type == codec.DISCONNECT:
-		s.closedInHandshake(t, broker, "it sent a DISCONNECT")
-		return nil
+// earlyBytes is how much the client has sent that waits for its CONNACK.
+func (s *Session) earlyBytes() int {
+	if s.handshake == nil {
+		return 0
 	}
-	return s.handshake.keepUntilConnack(p)
+	return len(s.handshake.Early())
 }
 
-func (s *Session) onConnack(t *turn.Turn, p *packet) error {
-	h := s.handshake
-	asked := h.broker.version
-	spoken := asked
-	if asked == codec.V5 && p.Remaining == 2 { // too short for MQTT 5
-		spoken = codec.V311
-	}
-	var connack codec.Connack
-	err := connack.Decode(spoken, p.body())
-	hasCode := p.Remaining >= 2
-	tolerated := hasCode && s.tolerates(h.broker)
-	if err != nil && !tolerated {
-		return err
-	}
-	agreed := s.agreeOnVersion(t, &connack, spoken)
-	if !agreed {
-		return nil
-	}
-	switch {
-	case connack.Code != codeSuccess:
-		s.host.ConnectAnswered()
-		s.setReason(reason.BrokerRefused, fmt.Sprintf("CONNACK %#02x", connack.Code))
-		h.passRefusal(t, &connack, spoken)
-		s.close(t)
-	case h.needsSecondConnect(&connack):
-		h.noteWiped()
-		h.broker.send(t, []byte(disconnectPacket))
+// follow does what the handshake has made of the broker's answer. raw is that answer, if it was a packet.
+func (s *Session) follow(t *turn.Turn, outcome handshake.Outcome, raw []byte) {
+	switch outcome.Next {
+	case handshake.Authenticate:
+		s.phaseDeadline = s.handshake.ConnackDueAt(t.Now)
+	case handshake.Redial:
+		s.dial(t, outcome.Dial)
+	case handshake.AwaitClose:
 		t.End[broker] = turn.Shut
 		s.enter(awaitRedial, t.Now+redialTime)
-	default:
-		s.accept(t, &connack, p.raw)
+	case handshake.Refuse:
+		s.refuse(t, outcome.Reason, outcome.Detail)
+	case handshake.Close:
+		s.setReason(outcome.Reason, outcome.Detail)
+		s.close(t)
+	case handshake.Accept:
+		s.accept(t, outcome, raw)
 	}
-	return nil
 }
 
 // sentNothing reports whether the client is no more than a port probe so far.
 func (s *Session) sentNothing() bool {
-	return s.phase == awaitConnect && s.peers[client].partial == nil
+	return s.phase == awaitConnect && !s.intake.HalfRead(client)
 }
 
 func (s *Session) closedInHandshake(t *turn.Turn, side turn.Side, detail string) {
@@ -156,65 +129,54 @@ func (s *Session) closedInHandshake(t *turn.Turn, side turn.Side, detail string)
 	case s.phase == awaitConnect:
 		s.refuse(t, reason.MalformedPacket, "closed in the middle of its CONNECT")
 	case side == client:
-		h.clientClosed = true
-		if len(h.early) == 0 {
-			s.host.GaveUp()
-		}
+		h.OnClientClose()
 		if s.phase == awaitConnack {
-			s.phaseDeadline = turn.Earlier(s.phaseDeadline, h.connackDueAt(t.Now))
+			s.phaseDeadline = turn.Earlier(s.phaseDeadline, h.ConnackDueAt(t.Now))
 		}
 	case s.phase == awaitRedial:
-		s.dial(t, DialAgain)
+		s.dial(t, handshake.DialAgain)
 	case s.phase == awaitConnack:
-		s.closedWithoutConnack(t, detail)
+		s.follow(t, h.OnBrokerClose(detail), nil)
 	}
 }
 
-// accept opens the connection, and handles what the client sent while it waited.
-func (s *Session) accept(t *turn.Turn, connack *codec.Connack, raw []byte) {
+// accept opens the connection, and handles what the peers sent while they waited.
+func (s *Session) accept(t *turn.Turn, accepted handshake.Outcome, connack []byte) {
 	h := s.handshake
-	if assigned, ok := connack.Properties.Find(codec.AssignedClientID); ok {
-		h.clientID = string(assigned.Data)
-	}
-	shared, ok := s.host.Accepted(h.clientID)
+	shared, ok := s.host.Accepted(h.ClientID())
 	if !ok {
-		h.broker.send(t, []byte(disconnectPacket)) // a client that was never let in has no will
+		s.env.Peers[broker].Send(t, []byte(peer.NormalDisconnect)) // a client that was never let in has no will
 		s.refuse(t, reason.QuotaConnections, "")
 		return
 	}
-	connack.SessionPresent = h.sessionPresent(connack)
-	agreed := h.negotiate(connack.Properties)
-	h.sendAcceptance(t, connack, raw, agreed)
-	s.legacy = h.resume(connack)
-	s.flows[broker].shared = shared
-	s.applyTerms(agreed)
-	_, s.flows[client].receiveMaximumStated = h.connect.Properties.Find(codec.ReceiveMaximum)
-	s.applyLimits(t.Now)
-	s.applyBackpressure(false)
+	terms := h.Accept(t, accepted, connack)
+	s.legacy = terms.Legacy
+	s.rules = rules.New(&s.env, &s.flows, s.legacy, terms.Rules)
+	s.flows[client].Open(terms.Flows[client], nil)
+	s.flows[broker].Open(terms.Flows[broker], shared)
+	if s.legacy.WillDelay() > 0 {
+		s.intake.NoteDelayedWill()
+	}
+	s.applySettings(t.Now, false)
 
 	if s.drain != nil {
 		s.enter(draining, 0)
 	} else {
 		s.enter(open, 0)
 	}
-	h.client.lastRead = t.Now
-	h.client.pausedAt = t.Now
-	s.openRecord(t.Now, h, connack)
-	s.counters.Accepted.Add(1)
-
-	s.input(t, broker, h.brokerEarly)
-	s.replayEarly(t, h.early)
-	if h.clientClosed {
-		s.onClose(t, client, "")
+	switch {
+	case s.legacy != nil:
+		s.legacy.OpenRecord(t.Now, terms.Effect)
+	case s.env.KeepsRecords(): // a blank record replaces what an earlier connection left
+		s.host.Remember(ledger.Record{Effect: terms.Effect})
 	}
-}
+	s.env.Counters.Accepted.Add(1)
 
-// replayEarly handles what the client sent before its CONNACK.
-func (s *Session) replayEarly(t *turn.Turn, early []byte) {
-	s.replaying = true
-	s.input(t, client, early)
-	s.replaying = false
-	if p := &s.peers[client]; p.paused || p.inputMemory() > 0 { // there is more of it in the socket
-		s.backlogUntil = t.Now + backlogTime
+	s.input(t, broker, h.BrokerEarly())
+	s.intake.BeginReplay()
+	s.input(t, client, h.Early())
+	s.intake.EndReplay(t.Now)
+	if h.ClientClosed() {
+		s.onClose(t, client, "")
 	}
 }

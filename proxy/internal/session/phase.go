@@ -53,6 +53,9 @@ func (p phase) holdsClientInput() bool {
 	return p == awaitDial || p == awaitConnack || p == awaitRedial
 }
 
+// brokerIsDialled reports whether a handshake has a connection to the broker.
+func (p phase) brokerIsDialled() bool { return p == awaitConnack || p == awaitRedial }
+
 // established reports whether the broker has accepted the client and the session has not ended. The flows run exactly then.
 func (p phase) established() bool { return !p.handshaking() && p != closed }
 

@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
 const (
@@ -18,102 +20,116 @@ const (
 // pings counts the PINGREQs that the broker is sent: the client's, and sluice's own for keep-alive and for backpressure.
 // The broker answers them in order.
 type pings struct {
+	toClient       *flow.Flow // whose protection follows them
 	sent, answered int64
 	forProof       uint32 // bit i says that the ith unanswered ping is for backpressure
 	owedToClient   int32
 }
 
-func (p *pings) hasRoom() bool { return p.sent-p.answered < maxProofPings }
+func (p *pings) client() *peer.Peer { return p.toClient.Receiver() }
+func (p *pings) broker() *peer.Peer { return p.toClient.Sender() }
 
-// pingBroker sends a PINGREQ of sluice's own.
-func (s *Session) pingBroker(t *turn.Turn) { s.sendPing(t, []byte(pingreqPacket)) }
+// unanswered is how many the broker has yet to answer.
+func (p *pings) unanswered() int64 { return p.sent - p.answered }
 
-// sendPing sends the broker a PINGREQ. Whoever it is for, its answer proves that the broker has read all before it.
-func (s *Session) sendPing(t *turn.Turn, pingreq []byte) {
-	s.peers[broker].send(t, pingreq)
-	s.pings.sent++
-	if p := s.flows[client].protection; p != nil {
-		p.Pinged(s.pings.sent)
+// sendOwn sends the broker a PINGREQ of sluice's own.
+func (p *pings) sendOwn(t *turn.Turn) { p.send(t, []byte(pingreqPacket)) }
+
+// send sends the broker a PINGREQ. Whoever it is for, its answer proves that the broker has read all before it.
+func (p *pings) send(t *turn.Turn, pingreq []byte) {
+	p.broker().Send(t, pingreq)
+	p.sent++
+	p.toClient.NotePing(p.sent)
+}
+
+// answerClient sends the client a PINGRESP of sluice's own.
+func (p *pings) answerClient(t *turn.Turn) { p.client().Answer(t, []byte(pingrespPacket)) }
+
+// proofAt is when the client's lag wants the broker pinged, or zero.
+func (p *pings) proofAt() time.Duration {
+	if !p.toClient.Protected() || p.broker().WriteClosed() || p.unanswered() >= maxProofPings {
+		return 0
+	}
+	return p.toClient.ProofPingAt()
+}
+
+// sendProof sends that ping, if it is due.
+func (p *pings) sendProof(t *turn.Turn) {
+	if at := p.proofAt(); at != 0 && at <= t.Now {
+		p.forProof |= 1 << p.unanswered()
+		p.sendOwn(t)
 	}
 }
 
-func (s *Session) sendProofPing(t *turn.Turn) {
-	if at := s.proofPingAt(); at != 0 && at <= t.Now {
-		s.pings.forProof |= 1 << (s.pings.sent - s.pings.answered)
-		s.pingBroker(t)
-	}
-}
-
-func (s *Session) onPingreq(t *turn.Turn, pingreq *packet) {
-	if b := &s.peers[broker]; b.paused || b.writeClosed { // its answer would not be seen
-		s.peers[client].answer(t, []byte(pingrespPacket))
+func (p *pings) onPingreq(t *turn.Turn, pingreq []byte) {
+	if b := p.broker(); b.Paused() || b.WriteClosed() { // its answer would not be seen
+		p.answerClient(t)
 		return
 	}
-	s.pings.owedToClient++
-	s.sendPing(t, s.asItCame(pingreq, pingreqPacket))
+	p.owedToClient++
+	p.send(t, pingreq)
 }
 
 // onPingresp passes the client one answer for each of its pings, and swallows those to sluice's own.
-func (s *Session) onPingresp(t *turn.Turn, pingresp *packet) {
-	p := &s.pings
+func (p *pings) onPingresp(t *turn.Turn, pingresp []byte) {
 	isProof := p.forProof&1 != 0
 	p.forProof >>= 1
 	p.answered = min(p.answered+1, p.sent)
 	if p.owedToClient > 0 && !isProof {
 		p.owedToClient--
-		s.peers[client].send(t, s.asItCame(pingresp, pingrespPacket))
+		p.client().Send(t, pingresp)
 	}
 }
 
-// mustAnswerPings reports whether the client's pings wait for answers that sluice is not reading, or that will never come.
-func (s *Session) mustAnswerPings() bool {
-	if s.pings.owedToClient == 0 {
+// mustAnswer reports whether the client's pings wait for answers that sluice is not reading, or that will never come.
+func (p *pings) mustAnswer(in phase) bool {
+	if p.owedToClient == 0 {
 		return false
 	}
-	b := &s.peers[broker]
-	neverAnswers := b.writeClosed && s.phase != awaitBrokerClose && s.phase != closed
-	return b.paused || neverAnswers
+	neverAnswers := p.broker().WriteClosed() && in != awaitBrokerClose && in != closed
+	return p.broker().Paused() || neverAnswers
 }
 
-func (s *Session) answerPings(t *turn.Turn) {
-	for s.mustAnswerPings() {
-		s.peers[client].answer(t, []byte(pingrespPacket))
-		s.pings.owedToClient--
+// answerOwed answers those.
+func (p *pings) answerOwed(t *turn.Turn, in phase) {
+	for p.mustAnswer(in) {
+		p.answerClient(t)
+		p.owedToClient--
 	}
 }
 
 // asItCame returns a ping or its answer for the other peer: as it came if it may be sloppy, and otherwise in its only right form.
-func (s *Session) asItCame(p *packet, correct string) []byte {
-	if s.lenient() || string(p.raw) == correct {
-		return p.raw
+func asItCame(p *peer.Packet, correct string, lenient bool) []byte {
+	if lenient || string(p.Raw) == correct {
+		return p.Raw
 	}
 	return []byte(correct)
 }
 
-// unreadPingAt is when to write to a peer that is not being read, or zero.
+// unreadPingAt is when to write to a flow's sender that is not being read, or zero.
 //
 // A client is sent a PINGRESP, as its ping may lie unread behind its backlog. A broker is sent a PINGREQ.
 // Either also brings out a close that lies behind more than the sockets hold, as the peer's system answers with a reset.
-func (s *Session) unreadPingAt(side turn.Side) time.Duration {
-	p := &s.peers[side]
-	gone := p.hungUp || p.writeClosed
-	if !p.paused || gone || p.outputMemory() > 0 {
+func unreadPingAt(f *flow.Flow) time.Duration {
+	p := f.Sender()
+	gone := p.HungUp() || p.WriteClosed()
+	if !p.Paused() || gone || p.OutputMemory() > 0 {
 		return 0
 	}
-	if side == broker {
-		return p.unreadSince + unreadPingTime
+	if p.Side == broker {
+		return p.UnreadSince() + unreadPingTime
 	}
-	halfPeriod := seconds(p.keepAlive) / 2
-	brokerDoesNotRead := s.flows[broker].awaitsSocket() && s.peers[broker].unsent > 0
+	halfPeriod := peer.Seconds(p.KeepAlive) / 2
+	brokerDoesNotRead := f.AwaitsSocket() && f.Receiver().Unsent() > 0
 	switch {
-	case p.keepAlive == 0 && brokerDoesNotRead:
+	case p.KeepAlive == 0 && brokerDoesNotRead:
 		return 0
-	case p.keepAlive == 0:
-		return p.unreadSince + unreadPingTime
+	case p.KeepAlive == 0:
+		return p.UnreadSince() + unreadPingTime
 	case brokerDoesNotRead:
 		// The ping would lie unread without sluice too. That reset discards what a client that has published and
 		// closed still has in its socket, so it is put off for as long as a ping can wait.
-		return p.unreadSince + halfPeriod
+		return p.UnreadSince() + halfPeriod
 	}
-	return p.unreadSince + min(halfPeriod, unreadPingTime)
+	return p.UnreadSince() + min(halfPeriod, unreadPingTime)
 }

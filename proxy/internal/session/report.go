@@ -4,73 +4,60 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
-func (s *Session) gauges(f *flow) gauges {
-	g := gauges{
-		heldBytes: f.queue.bytes() + f.tailMemory,
-		inFlight:  int32(f.window.Used()),
-		held:      int32(f.queue.count()),
-		heldBy:    f.heldBy,
-		paused:    f.sender.paused,
+// Closed reports whether the session has ended.
+func (s *Session) Closed() bool { return s.phase == closed }
+
+// Serving reports whether the broker has accepted the client, and the connection has not begun to end.
+func (s *Session) Serving() bool { return s.phase == open }
+
+// Protected reports whether publishers wait for the client.
+func (s *Session) Protected() bool { return s.flows[client].Protected() }
+
+// KeepAlive is the client's keep-alive in seconds, as it stands after the CONNACK.
+func (s *Session) KeepAlive() uint16 { return s.env.Peers[client].KeepAlive }
+
+// Memory is the number of bytes that the session holds.
+func (s *Session) Memory() int { return s.intake.Charged() }
+
+// ConnectMemory is what the client's CONNECT costs, whole or in part, until the broker accepts it.
+func (s *Session) ConnectMemory() int {
+	if !s.phase.handshaking() {
+		return 0
 	}
-	if h := s.handshake; h != nil && f.to == broker && len(h.early) > 0 {
-		g.heldBytes = len(h.early)
-		g.heldBy = limit.Opening
-	}
-	return g
+	return s.intake.PartialMemory(client) + s.handshake.ConnectMemory()
 }
 
-// report brings the counters and gauges up to date.
-func (s *Session) report(now time.Duration) {
-	for side := range s.flows {
-		f := &s.flows[side]
-		f.tally.flush(f.counters(), now)
-		f.tally.show(f.counters(), s.gauges(f))
-	}
-	s.showConnected(s.phase.established() && s.Live())
-}
-
-func (s *Session) showConnected(connected bool) {
-	add(&s.counters.Connections, oneIf(connected)-oneIf(s.connected))
-	s.connected = connected
-}
-
-// clearGauges takes the session out of the gauges, until its next report.
-func (s *Session) clearGauges() {
-	for side := range s.flows {
-		f := &s.flows[side]
-		f.tally.show(f.counters(), gauges{})
-	}
-	s.showConnected(false)
-}
+// Unflushed is how many of the client's messages have been dropped because the connection ended.
+func (s *Session) Unflushed() int { return s.flows[broker].Unflushed() }
 
 // Describe fills in the session's part of a connection's status.
 func (s *Session) Describe(now time.Duration, c *stats.Connection) {
 	c.State = phases[s.phase].state
-	c.ClientProtocol = s.peers[client].version.String()
-	c.BrokerProtocol = s.peers[broker].version.String()
-	if shared := s.flows[broker].shared; shared != nil {
-		c.WaitsFor = shared.WaitsFor()
+	c.ClientProtocol = s.env.Peers[client].Version.String()
+	c.BrokerProtocol = s.env.Peers[broker].Version.String()
+	c.Flows[client] = s.flows[client].Describe(now, 0)
+	c.Flows[broker] = s.flows[broker].Describe(now, s.earlyBytes())
+	s.flows[client].DescribeBackpressure(c)
+	s.flows[broker].DescribeBackpressure(c)
+}
+
+// showConnected keeps the gauge of connections.
+func (s *Session) showConnected(connected bool) {
+	switch {
+	case connected == s.connected:
+	case connected:
+		s.env.Counters.Connections.Add(1)
+	default:
+		s.env.Counters.Connections.Add(-1)
 	}
-	if p := s.flows[client].protection; p != nil {
-		lag := p.Lag()
-		c.Protected = true
-		c.LagMessages = lag.Messages
-		c.LagBytes = lag.Bytes
-	}
-	for side := range s.flows {
-		f := &s.flows[side]
-		g := s.gauges(f)
-		c.Flows[side] = stats.ConnectionFlow{
-			Window: f.window.Size(), InFlight: int(g.inFlight), Held: int(g.held), HeldBytes: g.heldBytes,
-			HeldBy: g.heldBy, Paused: g.paused,
-			Messages: f.tally.messages, PerSecond: f.tally.perSecond(now), Stripped: f.tally.stripped,
-		}
-		const recently = 5 * time.Second
-		if s.phase.established() && s.observing() && now-f.observedAt < recently {
-			c.Flows[side].WouldBeHeldBy = f.observedBy
-		}
-	}
+	s.connected = connected
+}
+
+// clearGauges takes the session out of the gauges, until its next Settle.
+func (s *Session) clearGauges() {
+	s.flows[client].ClearGauges()
+	s.flows[broker].ClearGauges()
+	s.showConnected(false)
 }

@@ -260,9 +260,6 @@ func (s *site) leftovers() (names []string) {
 			names = append(names, fmt.Sprintf("%s=%d", name, n))
 		}
 	}
-	if !s.state.IdleTrafficIsEmpty() {
-		names = append(names, "something in the idle flows' traffic")
-	}
 	check("memory", s.state.Memory.Used())
 	for i := range s.counters.Flows {
 		f := &s.counters.Flows[i]

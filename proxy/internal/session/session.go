@@ -4,7 +4,14 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/intake"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/legacy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -15,55 +22,43 @@ const (
 
 // Session implements turn.Handler.
 type Session struct {
-	environment
+	host   Host
+	server *ServerState
 
-	peers [2]peer
-	flows [2]flow // by receiving side
-
-	handshake *handshake // until the broker accepts
-	legacy    *legacy    // for an MQTT 5 client on a 3.x broker
-	aliases   bridge.InboundAliases
+	env       environment.Environment
+	intake    intake.Intake
+	flows     [2]flow.Flow         // by receiving side
+	handshake *handshake.Handshake // until the broker accepts
+	rules     rules.Rules          // from then on
+	legacy    *legacy.Client       // for an MQTT 5 client on a 3.x broker
+	pings     pings
 	ending    ending
 	drain     *drain // once sluice is stopping
-	budget    budget
-	pings     pings
 
 	phaseDeadline time.Duration
 	brokerHeardAt time.Duration
-	backlogUntil  time.Duration // what is read before this may have been sent before the CONNACK
-
-	// The client's limits, fixed at the CONNACK. No reload changes them.
-	receiveMaximum uint16
-	maximumQoS     byte
-
-	phase           phase
-	replaying       bool // handling what the client sent before its CONNACK
-	readBeforeDrain bool // handling what had been read when a drain began
-	connected       bool // as the gauge has it
+	phase         phase
+	connected     bool // as the gauge has it
 }
 
 // New returns a session that expects a CONNECT before deadline. Should the client then close, the broker
 // has connectTimeout to answer. It counts in counters until its client is identified.
 func New(host Host, server *ServerState, counters *stats.Counters, deadline, connectTimeout time.Duration) *Session {
-	s := &Session{
-		environment:   environment{host: host, server: server, counters: counters},
-		phase:         awaitConnect,
-		phaseDeadline: deadline,
+	s := &Session{host: host, server: server, phase: awaitConnect, phaseDeadline: deadline}
+	s.env = environment.Environment{Host: host, Server: &server.Server, Settings: environment.Settings{Counters: counters}}
+	for _, side := range peer.Sides {
+		s.env.Peers[side] = peer.New(side)
+		s.flows[side] = flow.New(&s.env, side)
 	}
-	for _, side := range sides {
-		s.peers[side] = peer{side: side, maySend: maxConnect, accepts: maxPacket, maximumQoS: 2}
-		s.flows[side].traffic = &server.noTraffic
-		s.flows[side].route = route{env: &s.environment, sender: &s.peers[side.Other()], receiver: &s.peers[side], to: side}
-	}
-	s.handshake = &handshake{env: &s.environment, client: &s.peers[client], broker: &s.peers[broker], timeout: connectTimeout}
+	s.intake = intake.New(&s.env, &s.flows, &server.buffers)
+	s.handshake = handshake.New(&s.env, host, connectTimeout)
+	s.pings = pings{toClient: &s.flows[client]}
 	return s
 }
 
-var sides = [2]turn.Side{client, broker}
-
 // Receive implements turn.Handler.
 func (s *Session) Receive(t *turn.Turn, from turn.Side, data []byte) {
-	s.peers[from].lastRead = t.Now
+	s.env.Peers[from].NoteRead(t.Now)
 	if from == broker {
 		s.brokerHeardAt = t.Now
 	}
@@ -87,9 +82,9 @@ func (s *Session) EOF(t *turn.Turn, from turn.Side, err error) {
 
 // WriteFailed implements turn.Handler. What the peer had already sent is still read, up to its EOF.
 func (s *Session) WriteFailed(t *turn.Turn, to turn.Side, _ error) {
-	s.peers[to].writeClosed = true
-	s.peers[to].hangUp(t.Now)
-	s.flows[to].abandon()
+	s.env.Peers[to].CloseWrite()
+	s.env.Peers[to].HangUp(t.Now)
+	s.flows[to].Abandon()
 	s.advance(t)
 }
 
@@ -100,63 +95,97 @@ func (s *Session) Tick(t *turn.Turn) {
 }
 
 // Settle implements turn.Handler.
-func (s *Session) Settle(t *turn.Turn) turn.Wants {
-	s.noteUnsent(t)
-	s.chargeMemory()
-	s.noteTables()
-	s.noteGrowth(t.Now)
-	read := s.decideReading(t)
-	for range 2 { // a loan may end, and the next begin
-		loanChanged := s.settleClaim(t.Now)
-		if !loanChanged {
-			break
+func (s *Session) Settle(t *turn.Turn) (wants turn.Wants) {
+	toClient := &s.flows[client]
+	toBroker := &s.flows[broker]
+	toClient.NoteUnsent(t)
+	toBroker.NoteUnsent(t)
+	topics := s.rules.Memory() + toClient.AliasMemory()
+	switch {
+	case s.phase.handshaking():
+		maySend := [2]bool{client: !s.handshake.ClientClosed(), broker: s.phase.brokerIsDialled()}
+		wants.Read = s.intake.SettleOpening(t, s.handshake.Memory(), maySend, s.Room)
+		wants.Deadline = turn.Earlier(s.phaseDeadline, s.drain.dueAt(t.Now))
+	case s.phase == closed:
+		s.intake.SettleClosed(t.Now, topics)
+	default:
+		wants.Read = s.intake.Settle(t, topics)
+		toClient.WatchWindow(t.Now)
+		toBroker.WatchWindow(t.Now)
+		sharedDueAt := toBroker.SettleShared(t.Now)
+		if toClient.Protected() {
+			toClient.SettleProtection(t.Now, s.pings.answered, s.intake.HalfRead(broker))
 		}
-		read = s.decideReading(t)
+		wants.Deadline = turn.Earlier(s.deadline(t.Now), sharedDueAt)
 	}
-	for side := range s.flows {
-		s.flows[side].watchWindow(t.Now)
+	toClient.Report(t.Now, 0)
+	toBroker.Report(t.Now, s.earlyBytes())
+	s.showConnected(s.phase.established() && !s.env.Peers[client].ReadClosed())
+	return wants
+}
+
+// Room is how many bytes may be read from a peer now. Memory may have become short since Settle.
+func (s *Session) Room(side turn.Side) int {
+	switch {
+	case side == client && s.phase.holdsClientInput():
+		return s.intake.RoomBeforeConnack(s.earlyBytes(), s.handshake.Authenticating())
+	case s.phase.handshaking():
+		return s.intake.RoomInHandshake(side)
 	}
-	s.flows[broker].settleShared(t.Now)
-	s.settleProtection(t.Now)
-	s.report(t.Now)
-	return turn.Wants{Read: read, Deadline: s.deadline(t.Now)}
+	return s.intake.Room(side)
 }
 
 // Reconfigure applies a reload. Windows, rates and buffers change; what a peer was told stays.
-func (s *Session) Reconfigure(t *turn.Turn, settings Settings) {
+func (s *Session) Reconfigure(t *turn.Turn, settings environment.Settings) {
 	if s.phase == awaitConnect || s.phase == closed {
 		return
 	}
-	s.applySettings(settings)
+	s.clearGauges() // they are in the old policy's counters
+	s.env.Settings = settings
 	if s.phase.established() {
-		s.applyLimits(t.Now)
-		s.applyBackpressure(true)
+		s.applySettings(t.Now, true)
 	}
 	s.advance(t)
 }
 
-func (s *Session) applySettings(settings Settings) {
-	s.clearGauges() // they are in the old policy's counters
-	s.policy = settings.Policy
-	s.upstream = settings.Upstream
-	s.counters = settings.Counters
+// applySettings fits the parts of an established session to the settings in force.
+func (s *Session) applySettings(now time.Duration, isReload bool) {
+	toClient := &s.flows[client]
+	toClient.ApplyLimits(now, &s.env.Policy.ToClient)
+	s.flows[broker].ApplyLimits(now, &s.env.Policy.ToBroker)
+	s.rules.Configure()
+
+	getsDeliveries := toClient.Accepting() && !s.env.Peers[broker].ReadClosed()
+	if s.env.Policy.Backpressure == nil || !getsDeliveries {
+		toClient.EndProtection()
+		return
+	}
+	if !toClient.Protected() {
+		toClient.Protect(s.host.Protect(isReload))
+		toClient.NotePing(s.pings.sent)
+	}
+	toClient.ConfigureProtection()
 }
 
-func (s *Session) applyLimits(now time.Duration) {
-	s.flows[client].applyLimits(now, &s.policy.ToClient)
-	s.flows[broker].applyLimits(now, &s.policy.ToBroker)
+// SetTracer starts a trace, or with nil ends it. It may be called during an event, also from Host.Identify,
+// and the trace then begins with the CONNECT.
+func (s *Session) SetTracer(tracer tracing.Tracer) {
+	s.flows[client].SetTracer(tracer)
+	s.flows[broker].SetTracer(tracer)
 }
 
 // advance ends every event: it forwards what may go, and moves a close along.
 func (s *Session) advance(t *turn.Turn) {
-	if s.phase.established() {
-		s.forwardAll(t)
+	// Forwarding makes room for input that has had to wait, which may hold acks that let more go.
+	for again := true; again && s.phase.established(); {
+		s.flows[broker].ForwardHeld(t)
+		s.flows[client].ForwardHeld(t)
+		hasInput := s.intake.HasInput(client) || s.intake.HasInput(broker)
+		again = hasInput && (s.resumeInput(t, client) || s.resumeInput(t, broker))
 	}
 	if s.phase.established() {
-		if s.legacy != nil && s.legacy.changed {
-			s.writeRecord(t.Now)
-		}
-		s.sendProofPing(t)
+		s.legacy.UpdateRecord(t.Now)
+		s.pings.sendProof(t)
 	}
 	switch s.phase {
 	case draining:
@@ -164,34 +193,15 @@ func (s *Session) advance(t *turn.Turn) {
 	case flushing:
 		s.advanceFlush(t)
 	}
-	s.traceOutput(t)
-	for side := range s.peers {
-		s.peers[side].settleOutput(t)
-		if n := len(t.Out[side]); n > 0 {
-			s.counters.Flows[side].Bytes.Add(int64(n))
-		}
-	}
-	if p := s.flows[client].protection; p != nil {
-		p.written += int64(len(t.Out[client]))
-	}
+	s.flows[broker].TraceOutput(t)
+	s.flows[client].TraceOutput(t)
+	s.flows[client].SettleOutput(t)
+	s.flows[broker].SettleOutput(t)
 }
-
-// forwardAll forwards what may go. That makes room for input that has had to wait, which may hold acks that let more go.
-func (s *Session) forwardAll(t *turn.Turn) {
-	for again := true; again && s.phase.established(); {
-		s.flows[broker].forwardHeld(t)
-		s.flows[client].forwardHeld(t)
-		again = s.resumeInput(t, client) || s.resumeInput(t, broker)
-	}
-}
-
-// Closed reports whether the session has ended.
-func (s *Session) Closed() bool { return s.phase == closed }
 
 // Free returns all that the session has charged or counted. It is the last call, and is sound in any phase.
 func (s *Session) Free() {
-	s.flows[client].endProtection()
+	s.flows[client].EndProtection()
 	s.clearGauges()
-	s.dropClaim()
-	s.budget.charge(s.server.Memory, 0, 0)
+	s.intake.Free()
 }

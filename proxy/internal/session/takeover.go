@@ -3,58 +3,47 @@ package session
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-// These methods are for a newer connection that has this one's client identifier.
-
-// Live reports whether the client seems to be connected.
-func (s *Session) Live() bool { return !s.peers[client].readClosed }
-
-// KeepAlive is the client's keep-alive in seconds, as it stands after the CONNACK.
-func (s *Session) KeepAlive() uint16 { return s.peers[client].keepAlive }
-
-// Overdue reports whether the client has been silent for longer than its keep-alive, which a live one never is [MQTT-3.1.2-20].
-func (s *Session) Overdue(now time.Duration) bool {
-	p := &s.peers[client]
-	return p.keepAlive > 0 && !p.paused && now > p.lastRead+seconds(p.keepAlive)
+// Standing is what a newer connection with the same client identifier needs to know of this one.
+type Standing struct {
+	// ClientConnected says that the client seems to be connected.
+	ClientConnected bool
+	// LeftUnanswered says that the client has closed while it waited for its CONNACK.
+	LeftUnanswered bool
+	// HasUndelivered says that the client has sent something that has yet to reach the broker's socket.
+	HasUndelivered bool
+	// Flushing says that a takeover could now cut off messages from a client that has closed.
+	Flushing bool
+	// Finishing says that the client has closed, and the broker has yet to show by its own close that it has read everything.
+	Finishing bool
 }
 
-// LeftUnanswered reports whether the client has closed while it waited for its CONNACK.
-func (s *Session) LeftUnanswered() bool {
-	p := &s.peers[client]
-	closeIsUnread := p.hungUp && p.paused
-	return s.phase.holdsClientInput() && (s.handshake.clientClosed || closeIsUnread)
-}
-
-// Flushing reports whether a takeover could now cut off messages from a client that has closed.
-func (s *Session) Flushing() bool {
-	return s.phase != closed && s.clientMayHaveLeft() && s.HasUndelivered()
-}
-
-func (s *Session) clientMayHaveLeft() bool {
+// Standing returns how the connection stands now.
+func (s *Session) Standing() Standing {
+	c := &s.env.Peers[client]
+	standing := Standing{ClientConnected: !c.ReadClosed()}
 	if s.phase.handshaking() {
 		// A client that is not accepted yet is never read on, so its close may lie behind a full buffer.
-		return s.handshake.clientClosed || s.peers[client].paused
+		mayHaveLeft := s.handshake.ClientClosed() || c.Paused()
+		closeIsUnread := c.HungUp() && c.Paused()
+		standing.LeftUnanswered = s.phase.holdsClientInput() && (s.handshake.ClientClosed() || closeIsUnread)
+		standing.HasUndelivered = s.earlyBytes() > 0 || c.Paused()
+		standing.Flushing = mayHaveLeft && standing.HasUndelivered
+		return standing
 	}
-	return s.peers[client].readClosed || s.peers[client].hungUp
+	isLeaving := s.phase != closed && (c.ReadClosed() || c.HungUp())
+	standing.HasUndelivered = s.flows[broker].HoldsAny() || s.env.Peers[broker].Unsent() > 0
+	standing.Flushing = isLeaving && standing.HasUndelivered
+	standing.Finishing = isLeaving && s.phase != willDelay
+	return standing
 }
 
-// HasUndelivered reports whether the client has sent anything that has yet to reach the broker's socket.
-func (s *Session) HasUndelivered() bool {
-	if s.phase.handshaking() {
-		return len(s.handshake.early) > 0 || s.peers[client].paused
-	}
-	return s.flows[broker].holdsAny() || s.peers[broker].unsent > 0
-}
-
-// Finishing reports whether the client has closed, and the broker has yet to show by its own close that it has read everything.
-func (s *Session) Finishing() bool {
-	return s.phase.established() && s.phase != willDelay && s.clientMayHaveLeft()
-}
+// Overdue reports whether the client has been silent for longer than its keep-alive, which one that is there never is [MQTT-3.1.2-20].
+func (s *Session) Overdue(now time.Duration) bool { return s.env.Peers[client].Overdue(now) }
 
 // Supersede ends a connection that the broker has not accepted, as its client has sent a newer CONNECT.
 func (s *Session) Supersede(t *turn.Turn) {
@@ -64,27 +53,6 @@ func (s *Session) Supersede(t *turn.Turn) {
 	}
 }
 
-// refuseAndCount refuses a client through no fault of its own, and counts the messages that it sent early as unflushed.
-func (s *Session) refuseAndCount(t *turn.Turn, r reason.Reason) {
-	s.flows[broker].countDropped(stats.Unflushed, countMessages(s.handshake.early))
-	s.refuse(t, r, "")
-}
-
-// countMessages counts the PUBLISH packets that begin in some bytes.
-func countMessages(packets []byte) (n int) {
-	for len(packets) > 0 {
-		header, err := codec.ReadHeader(packets)
-		if err != nil {
-			break
-		}
-		if header.Type == codec.PUBLISH {
-			n++
-		}
-		packets = packets[min(header.Size(), len(packets)):]
-	}
-	return n
-}
-
 // NoteTakenOver says that the broker's close, of which the session is about to be told, is a takeover.
 func (s *Session) NoteTakenOver() {
 	if s.phase.established() {
@@ -92,25 +60,22 @@ func (s *Session) NoteTakenOver() {
 	}
 }
 
-// Unflushed is how many of the client's messages have been dropped because the connection ended.
-func (s *Session) Unflushed() int { return s.flows[broker].tally.unflushed }
-
 // CancelWill ends a connection whose will is delayed, or would be, without the will, as its client is back.
-// One that still looks live is ended only if evenIfLive. It reports whether the connection is now ending.
-func (s *Session) CancelWill(t *turn.Turn, evenIfLive bool) bool {
-	if s.legacy.willDelayTime() == 0 || s.peers[broker].readClosed {
+// One that still looks connected is ended only if evenIfConnected. It reports whether the connection is now ending.
+func (s *Session) CancelWill(t *turn.Turn, evenIfConnected bool) bool {
+	if s.legacy.WillDelay() == 0 || s.env.Peers[broker].ReadClosed() {
 		return false
 	}
 	switch {
 	case s.phase == flushing:
 	case s.phase == willDelay:
 		s.enter(flushing, 0)
-	case s.phase.bothPresent() && evenIfLive:
+	case s.phase.bothPresent() && evenIfConnected:
 		s.disconnectClient(t, reason.TakenOver, "")
 	default:
 		return false
 	}
-	s.ending.pendingDisconnect = []byte(disconnectPacket)
+	s.ending.pendingDisconnect = peer.NormalDisconnect
 	s.advance(t)
 	return true
 }

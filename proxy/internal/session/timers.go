@@ -5,51 +5,48 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
 // Each timer is a moment worked out from the session's state, with zero for never.
 // deadline takes the earliest, and expire acts on those that have come.
 
+// deadline is the earliest timer of an established session.
 func (s *Session) deadline(now time.Duration) time.Duration {
-	if s.phase == closed {
-		return 0
+	if s.pings.mustAnswer(s.phase) {
+		return peer.AtOnce(now)
 	}
 	first := turn.Earlier(s.phaseDeadline, s.ending.lastReadUntil)
 	first = turn.Earlier(first, s.drain.dueAt(now))
-	if s.phase.handshaking() {
-		return first
+	first = turn.Earlier(first, s.intake.Deadline(now))
+	for _, to := range peer.Sides {
+		first = turn.Earlier(first, s.flows[to].Deadline(now))
+		first = turn.Earlier(first, s.shrinkAt(to))
+		first = turn.Earlier(first, unreadPingAt(&s.flows[to]))
 	}
-	if s.mustAnswerPings() {
-		return atOnce(now)
-	}
-	for _, side := range sides {
-		if s.canParse(side) || s.shouldStream(side) || s.exceedsMemoryLimit(side) {
-			return atOnce(now)
-		}
-		first = turn.Earlier(first, s.readOnDueAt(now, side))
-	}
-	first = turn.Earlier(first, s.claimDueAt(now))
-	first = turn.Earlier(first, s.hangUpDueAt())
-	first = turn.Earlier(first, s.flows[client].deadline(now))
-	first = turn.Earlier(first, s.flows[broker].deadline(now))
 	first = turn.Earlier(first, s.flushGivenUpAt())
 	first = turn.Earlier(first, s.slowFlushAt())
-	first = turn.Earlier(first, s.proofPingAt())
-	first = turn.Earlier(first, s.unreadPingAt(client))
-	first = turn.Earlier(first, s.unreadPingAt(broker))
-	first = turn.Earlier(first, s.peers[client].silentAt())
-	return turn.Earlier(first, s.peers[broker].pingAt())
+	first = turn.Earlier(first, s.pings.proofAt())
+	first = turn.Earlier(first, s.env.Peers[client].SilentAt())
+	return turn.Earlier(first, s.env.Peers[broker].PingAt())
 }
 
-// atOnce is a deadline that is due, and cannot be taken for never.
-func atOnce(now time.Duration) time.Duration { return max(now, 1) }
+// shrinkAt is when a quiet flow frees its tables, or zero.
+func (s *Session) shrinkAt(to turn.Side) time.Duration {
+	if to == broker && s.intake.ClientIsMidway() {
+		return 0
+	}
+	return s.flows[to].ShrinkAt()
+}
 
 func (s *Session) expire(t *turn.Turn) {
 	// Any timer may close the session, after which no other is due.
 	due := func(at time.Duration) bool { return at != 0 && at <= t.Now && s.phase != closed }
-	s.noteUnsent(t)
+	s.flows[client].NoteUnsent(t)
+	s.flows[broker].NoteUnsent(t)
 	if s.drain != nil && due(s.drain.deadline) {
 		s.drainTimedOut(t)
 	}
@@ -59,65 +56,49 @@ func (s *Session) expire(t *turn.Turn) {
 	if !s.phase.established() {
 		return
 	}
-	for side := range s.flows {
-		f := &s.flows[side]
-		if len(f.writing) > 0 && t.Unsent[side] == 0 {
-			f.acknowledgeWritten(t)
-		}
-		if due(f.leaseDueAt) {
-			f.expireLeases(t.Now)
-		}
-		if due(f.streamLeaseDueAt()) {
-			f.endStreamLease()
-		}
-		if due(f.writeOffAt) {
-			f.writeOffPassedOver(t)
-		}
-		if due(f.windowFullAt) {
-			f.onWindowFull()
-		}
-		if due(f.shrinkAt()) {
-			f.shrink()
+	for _, to := range peer.Sides {
+		s.flows[to].Expire(t)
+		if due(s.shrinkAt(to)) {
+			s.flows[to].Shrink()
 		}
 	}
 	switch {
-	case due(s.hangUpDueAt()):
+	case due(s.intake.HangUpDueAt()):
 		s.closeWithoutFlush(t, reason.BrokerClosed, "")
-	case due(s.deadlockedAt(client)):
-		s.onDeadlock(t, client)
-	case due(s.deadlockedAt(broker)):
-		s.onDeadlock(t, broker)
-	case due(s.flows[broker].ackDueAt()):
+	case due(s.intake.DeadlockedAt(client)):
+		s.closeWithoutFlush(t, reason.MemoryLimit, s.intake.ExplainDeadlock(client))
+	case due(s.intake.DeadlockedAt(broker)):
+		s.closeWithoutFlush(t, reason.MemoryLimit, s.intake.ExplainDeadlock(broker))
+	case due(s.flows[broker].AckDueAt()):
 		s.onBrokerAckTimeout(t)
 	case due(s.flushGivenUpAt()), due(s.ending.lastReadUntil):
 		s.sendDisconnectsAndClose(t)
-	case due(s.flows[client].ackDueAt()):
+	case due(s.flows[client].AckDueAt()):
 		s.onClientAckTimeout(t)
-	case due(s.peers[client].silentAt()):
-		detail := fmt.Sprintf("silent for a second more than 1.5 times its keep-alive of %d s", s.peers[client].keepAlive)
+	case due(s.env.Peers[client].SilentAt()):
+		detail := fmt.Sprintf("silent for a second more than 1.5 times its keep-alive of %d s", s.env.Peers[client].KeepAlive)
 		s.disconnectClient(t, reason.KeepAliveTimeout, detail)
 	}
 	if due(s.slowFlushAt()) {
-		s.flows[broker].notify(SlowFlush)
+		s.flows[broker].Notify(notice.SlowFlush)
 	}
-	if due(s.peers[broker].pingAt()) || due(s.unreadPingAt(broker)) {
-		s.peers[broker].unreadSince = t.Now
-		s.pingBroker(t)
+	if due(s.env.Peers[broker].PingAt()) || due(unreadPingAt(&s.flows[client])) {
+		s.env.Peers[broker].NoteUnreadPing(t.Now)
+		s.pings.sendOwn(t)
 	}
-	if due(s.unreadPingAt(client)) {
-		s.peers[client].unreadSince = t.Now
-		s.peers[client].answer(t, []byte(pingrespPacket))
+	if due(unreadPingAt(&s.flows[broker])) {
+		s.env.Peers[client].NoteUnreadPing(t.Now)
+		s.pings.answerClient(t)
 	}
-	s.answerPings(t)
+	s.pings.answerOwed(t, s.phase)
 }
 
 func (s *Session) onClientAckTimeout(t *turn.Turn) {
-	if s.observing() {
-		s.observe(limit.AckTimeout)
-		s.flows[client].ackTimeoutObserved = true
+	if s.env.Observing() {
+		s.flows[client].ObserveAckTimeout()
 		return
 	}
-	s.disconnectClient(t, reason.ClientAckTimeout, fmt.Sprintf("no answer to a message in its to_client.ack_timeout of %v", s.policy.ToClient.AckTimeout))
+	s.disconnectClient(t, reason.ClientAckTimeout, fmt.Sprintf("no answer to a message in its to_client.ack_timeout of %v", s.env.Policy.ToClient.AckTimeout))
 }
 
 // phaseTimedOut ends a phase that has had its time, or gives it more while bytes still move.
@@ -128,9 +109,9 @@ func (s *Session) phaseTimedOut(t *turn.Turn) {
 	case awaitConnack:
 		s.refuse(t, reason.BrokerUnreachable, "the broker sent no CONNACK within its ack_timeout")
 	case awaitRedial:
-		s.dial(t, DialAgain)
+		s.dial(t, handshake.DialAgain)
 	case awaitClientClose:
-		if s.peers[client].paused { // more of its messages are still to be read
+		if s.env.Peers[client].Paused() { // more of its messages are still to be read
 			s.phaseDeadline = t.Now + closeTime
 		} else {
 			s.peerLeft(t, client, reason.Drain, "")
@@ -140,7 +121,7 @@ func (s *Session) phaseTimedOut(t *turn.Turn) {
 	case willDelay:
 		s.shutBroker(t)
 	case awaitBrokerClose:
-		stillWriting := t.Unsent[broker] > 0 && t.Now < s.flows[broker].activeAt+s.flushTimeout()
+		stillWriting := t.Unsent[broker] > 0 && t.Now < s.flows[broker].ActiveAt()+s.env.FlushTimeout()
 		if stillWriting {
 			s.phaseDeadline = t.Now + closeTime
 		} else {

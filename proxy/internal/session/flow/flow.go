@@ -1,0 +1,134 @@
+package flow
+
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+	"github.com/mqtt-sluice/sluice/quota"
+)
+
+const (
+	client = turn.Client
+	broker = turn.Broker
+)
+
+// Flow is the messages that travel one way, and the acks that come back.
+type Flow struct {
+	env              *environment.Environment
+	sender, receiver *peer.Peer
+
+	*traffic          // nil while the flow is idle
+	options  *options // nil while it has none
+	arriving *tail    // what the sender's next bytes belong to
+	limits   *policy.Direction
+	shared   Shared // towards the broker, from acceptance until the flow is abandoned
+	activeAt time.Duration
+	tally    tally
+	sampler  sampler
+	window   quota.Window
+
+	receiveMaximum       uint16
+	receiveMaximumStated bool
+	to                   turn.Side  // the receiver's
+	notices              notice.Set // that the host has been given
+	heldBy               limit.Limit
+	qos0HeldBy           limit.Limit // what QoS 0 waits for, where it may overtake
+	ackTimeoutObserved   bool        // observe mode has counted it, and does so only once
+}
+
+// Terms are what the handshake has agreed with a flow's receiver.
+type Terms struct {
+	ReceiveMaximum       uint16
+	ReceiveMaximumStated bool   // by a client, in its CONNECT
+	AliasMaximum         uint16 // how many Topic Aliases it may be given
+}
+
+// New returns the idle flow towards a side.
+func New(env *environment.Environment, to turn.Side) Flow {
+	return Flow{env: env, sender: &env.Peers[to.Other()], receiver: &env.Peers[to], to: to}
+}
+
+// Open follows the CONNACK. shared is nil towards the client.
+func (f *Flow) Open(terms Terms, shared Shared) {
+	f.shared = shared
+	f.receiveMaximum = terms.ReceiveMaximum
+	f.receiveMaximumStated = terms.ReceiveMaximumStated
+	if terms.AliasMaximum > 0 {
+		f.changeOptions(func(o *options) { o.aliases = &outboundAliases{maximum: terms.AliasMaximum} })
+	}
+}
+
+// ApplyLimits fits the flow to its part of the policy.
+func (f *Flow) ApplyLimits(now time.Duration, limits *policy.Direction) {
+	f.limits = limits
+	f.window.Resize(f.env.EffectiveLimit(int(f.receiveMaximum), f.policyWindow()))
+	r := limits.Rates
+	switch {
+	case r == policy.Rates{}:
+		f.changeOptions(func(o *options) { o.rate = nil })
+	case f.rate() == nil:
+		f.changeOptions(func(o *options) { o.rate = quota.NewRate(r.MessagesPerSecond, r.Burst, r.BytesPerSecond) })
+	default:
+		f.rate().Set(f.env.Wall(now), r.MessagesPerSecond, r.Burst, r.BytesPerSecond)
+	}
+}
+
+// NoteUnsent takes over the driver's count of unsent bytes. A socket that has taken some has made progress.
+func (f *Flow) NoteUnsent(t *turn.Turn) {
+	unsent := t.Unsent[f.to]
+	if unsent < f.receiver.Unsent() {
+		f.activeAt = t.Now
+	}
+	f.receiver.NoteUnsent(unsent)
+}
+
+// SettleOutput ends an event's output to the receiver.
+func (f *Flow) SettleOutput(t *turn.Turn) {
+	f.receiver.SettleOutput(t)
+	written := int64(len(t.Out[f.to]))
+	if written == 0 {
+		return
+	}
+	f.counters().Bytes.Add(written)
+	if p := f.protection(); p != nil {
+		p.written += written
+	}
+}
+
+// Abandon forgets everything on its way to a receiver that will take no more. None of it was acknowledged.
+func (f *Flow) Abandon() {
+	if n := f.Held(); n > 0 {
+		f.CountUnflushed(n)
+	}
+	if f.isSendingTail() {
+		f.CountUnflushed(1)
+	}
+	if f.shared != nil {
+		f.shared.Close()
+	}
+	f.EndProtection()
+	f.discardTail(f.arriving)
+
+	fresh := New(f.env, f.to)
+	fresh.arriving = f.arriving // the rest of it is still to be told from the packets behind it
+	fresh.limits = f.limits
+	fresh.tally = f.tally
+	fresh.SetTracer(f.tracer())
+	*f = fresh
+}
+
+// Notify tells the host, unless it has been told before.
+func (f *Flow) Notify(n notice.Notice) {
+	if !f.notices.Has(n) {
+		f.notices.Add(n)
+		f.env.Host.Notice(n, f.to)
+	}
+}
+
+// Notified reports whether the host has been told.
+func (f *Flow) Notified(n notice.Notice) bool { return f.notices.Has(n) }

@@ -1,0 +1,66 @@
+package flow
+
+import (
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+	"github.com/mqtt-sluice/sluice/quota"
+)
+
+// options is everything that looks at each message on some connections only. A flow that has none has no options at all,
+// and only then passes runs. The ordinary path finds these features here and nowhere else, so the two paths cannot
+// disagree: a feature that is not entered here runs on neither.
+type options struct {
+	rate          *quota.Rate
+	aliases       *outboundAliases // towards a client that takes Topic Aliases
+	protection    *protection      // towards a client that has backpressure
+	tracer        tracing.Tracer   // while somebody watches
+	optionalRules bool             // the rules may rewrite or stop a message that needs nothing else
+}
+
+// changeOptions is the one place where the options change.
+func (f *Flow) changeOptions(change func(*options)) {
+	var changed options
+	if f.options != nil {
+		changed = *f.options
+	}
+	change(&changed)
+	f.options = nil
+	if changed != (options{}) {
+		f.options = &changed
+	}
+}
+
+// SetOptionalRules says whether any optional rule applies to the flow's messages.
+func (f *Flow) SetOptionalRules(apply bool) {
+	f.changeOptions(func(o *options) { o.optionalRules = apply })
+}
+
+// HasOptionalRules reports what SetOptionalRules has said.
+func (f *Flow) HasOptionalRules() bool { return f.options != nil && f.options.optionalRules }
+
+func (f *Flow) rate() *quota.Rate {
+	if f.options == nil {
+		return nil
+	}
+	return f.options.rate
+}
+
+func (f *Flow) aliases() *outboundAliases {
+	if f.options == nil {
+		return nil
+	}
+	return f.options.aliases
+}
+
+func (f *Flow) protection() *protection {
+	if f.options == nil {
+		return nil
+	}
+	return f.options.protection
+}
+
+func (f *Flow) tracer() tracing.Tracer {
+	if f.options == nil {
+		return nil
+	}
+	return f.options.tracer
+}

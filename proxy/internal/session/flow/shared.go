@@ -1,0 +1,45 @@
+package flow
+
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
+)
+
+// Shared is a connection's part in the limits that span connections.
+type Shared interface {
+	// Take charges a message for the broker, or returns the limit that it must wait for.
+	Take(now time.Duration, r credit.Request) limit.Limit
+	// PassesQoS0 reports whether no shared limit can hold or has to count a QoS 0 message now, so that Take may be left out.
+	PassesQoS0() bool
+	// Answered says how long the broker took to answer a message of some size.
+	Answered(now, ackTime time.Duration, size int)
+	// EndLease gives back the shared credit of a message of some size.
+	EndLease(size int)
+	// Settle ends an event, and returns when it wants another at the latest, or zero.
+	Settle(now time.Duration, f limit.FlowState) time.Duration
+	// WaitsFor names the subscriber that backpressure holds the connection's messages for.
+	WaitsFor() string
+	// Close gives back everything.
+	Close()
+}
+
+// SettleShared ends an event for the shared limits, and returns when they want another at the latest, or zero.
+func (f *Flow) SettleShared(now time.Duration) time.Duration {
+	if f.shared == nil {
+		return 0
+	}
+	firstIsAcked := false
+	if f.Held() > 0 {
+		first := f.queue.head()
+		firstIsAcked = first.sendQoS > 0 && !f.repeatsFlight(&first.message)
+	}
+	return f.shared.Settle(now, limit.FlowState{
+		HeldBy:       f.heldBy,
+		FirstIsAcked: firstIsAcked,
+		QoS0HeldBy:   f.qos0HeldBy,
+		BrokerRead:   !f.receiver.Paused(),
+		AwaitsSuback: f.AwaitsSuback(),
+	})
+}

@@ -1,0 +1,58 @@
+package flow
+
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+)
+
+// SetTracer starts a trace of all packets that go the flow's way, or with nil ends it.
+func (f *Flow) SetTracer(tracer tracing.Tracer) {
+	f.changeOptions(func(o *options) { o.tracer = tracer })
+}
+
+// Traced reports whether somebody watches.
+func (f *Flow) Traced() bool { return f.options != nil && f.options.tracer != nil }
+
+// TraceReceived traces a packet that the sender of a traced flow has sent.
+func (f *Flow) TraceReceived(now time.Duration, p *peer.Packet) {
+	f.tracePacket(now, tracing.Received, f.sender.Version, p)
+}
+
+// TraceOutput traces what the receiver has been sent in this event since it was last called.
+// Every other step calls it first, to keep the order.
+func (f *Flow) TraceOutput(t *turn.Turn) {
+	if f.Traced() {
+		f.traceSent(t)
+	}
+}
+
+func (f *Flow) traceSent(t *turn.Turn) {
+	for rest := f.receiver.TakeUntraced(t); len(rest) > 0; {
+		header, err := codec.ReadHeader(rest)
+		if err != nil {
+			break
+		}
+		size := min(header.Size(), len(rest))
+		f.tracePacket(t.Now, tracing.Sent, f.receiver.Version, &peer.Packet{Header: header, Raw: rest[:size]})
+		rest = rest[size:]
+	}
+}
+
+func (f *Flow) tracePacket(now time.Duration, action tracing.Action, v codec.Version, p *peer.Packet) {
+	step := tracing.Describe(v, p)
+	step.Action = action
+	step.To = f.to
+	f.tracer().Trace(now, step)
+}
+
+// trace traces what the flow does with a message. topic may be nil.
+func (f *Flow) trace(t *turn.Turn, action tracing.Action, detail string, m *identity, topic []byte) {
+	if f.Traced() {
+		f.traceSent(t)
+		f.tracer().Trace(t.Now, tracing.Step{Action: action, Detail: detail, To: f.to, Type: codec.PUBLISH, ID: m.id, Topic: topic, QoS: m.qos, Dup: m.dup})
+	}
+}
