@@ -42,8 +42,8 @@ func main() {
 	flag.IntVar(&b.rounds, "rounds", 3, "how many times to measure; the median is kept")
 	flag.DurationVar(&b.length, "time", 2*time.Second, "how long a measurement of relay or scale lasts")
 	flag.StringVar(&b.charts, "charts", "", "draw window.svg or storms.svg in this `folder`")
-	flag.StringVar(&chosen.storms, "storms", names(storms), "the `list` of storms to play")
-	flag.StringVar(&chosen.brokers, "brokers", names(brokers), "the `list` of brokers to play storms at")
+	flag.StringVar(&chosen.storms, "storms", names(storms), "the `list` of storms to play or report")
+	flag.StringVar(&chosen.brokers, "brokers", names(brokers), "the `list` of brokers to play or report storms at")
 	flag.StringVar(&chosen.ways, "ways", names(ways), "the `list` of ways for a storm to reach the broker")
 	flag.StringVar(&chosen.out, "out", "", "save each run of storms in this JSON `file`")
 	flag.Usage = func() {
@@ -61,7 +61,7 @@ func main() {
 		"profile": b.recordProfile,
 		"window":  b.window,
 		"storms":  func() { b.storms(chosen) },
-		"report":  func() { b.report(b.readResults(flag.Args())) },
+		"report":  func() { b.report(chosen.cells(b.T), b.readResults(flag.Args())) },
 	}
 	takesArguments := name == "relay" || name == "report"
 	hasStrayArguments := flag.NArg() > 0 && !takesArguments

@@ -16,13 +16,17 @@ type broker struct {
 	start func(mqtttest.T) *mqtttest.Process
 }
 
-const rabbitMQ = "RabbitMQ"
+const (
+	rabbitMQ = "RabbitMQ"
+	nats     = "NATS"
+	aedes    = "Aedes"
+)
 
 var brokers = []broker{
 	{"Mosquitto", startMosquitto},
 	{rabbitMQ, mqtttest.RabbitMQ},
-	{"NATS", startNATS},
-	{"Aedes", startAedes},
+	{nats, startNATS},
+	{aedes, startAedes},
 }
 
 // startMosquitto keeps the default limit on a subscriber's queue, which mqtttest.Mosquitto lifts.

@@ -136,7 +136,7 @@ func TestSavedPartsJoinIntoOneTableOfMedians(t *testing.T) {
 		b.save(path, []result{r})
 		paths = append(paths, path)
 	}
-	table := stormTable(rowsOf(b.readResults(paths)))
+	table := stormTable(rowsOf(cellsOf(storms, brokers, ways), b.readResults(paths)))
 	for _, want := range []string{"| `slow` | NATS | direct | 1,000 | never | 2,000 of 20,000 | 100 | 2.5 | 30 |  |\n", "1 of 3 rounds stopped"} {
 		if !strings.Contains(table, want) {
 			t.Errorf("the table lacks %q:\n%s", want, table)

@@ -21,8 +21,8 @@ type way struct {
 
 var ways = []way{
 	{name: "direct", title: "direct", direct: true},
-	{name: "defaults", title: "sluice"},
-	{name: "backpressure", title: "sluice, backpressure", settings: `policy "consumer" {
+	{name: "defaults", title: "sluice with no setting"},
+	{name: "backpressure", title: "sluice with backpressure", settings: `policy "consumer" {
   match {
     client_id = ["consumer"]
   }
@@ -34,7 +34,7 @@ func (s storm) String() string  { return s.name }
 func (b broker) String() string { return b.name }
 func (w way) String() string    { return w.name }
 
-// stormFlags are the flags of the storms command. The first three are lists of names.
+// stormFlags are the flags of the storms and report commands. The first three are lists of names.
 type stormFlags struct {
 	storms, brokers, ways string
 	out                   string
@@ -47,7 +47,7 @@ type result struct {
 	Way    string `json:"way"`
 	outcome
 	BrokerMiB float64 `json:"broker_mib"` // peak resident memory
-	SluiceMiB float64 `json:"sluice_mib"`
+	SluiceMiB float64 `json:"sluice_mib"` // of the largest replica
 }
 
 // cell is one row of the table.
@@ -58,10 +58,14 @@ type cell struct {
 }
 
 // cellsOf puts the ways of one storm and broker next to each other, so that they are measured close in time.
+// It leaves out a storm at the broker that cannot play it.
 func cellsOf(storms []storm, brokers []broker, ways []way) []cell {
 	var cells []cell
 	for _, s := range storms {
 		for _, b := range brokers {
+			if b.name == s.notAt.broker {
+				continue
+			}
 			for _, w := range ways {
 				cells = append(cells, cell{s, b, w})
 			}
@@ -70,8 +74,17 @@ func cellsOf(storms []storm, brokers []broker, ways []way) []cell {
 	return cells
 }
 
+// cells returns the cells that the flags choose.
+func (f stormFlags) cells(t mqtttest.T) []cell {
+	cells := cellsOf(choose(t, storms, f.storms), choose(t, brokers, f.brokers), choose(t, ways, f.ways))
+	if len(cells) == 0 {
+		t.Fatalf("%s is not played at %s", f.storms, f.brokers)
+	}
+	return cells
+}
+
 func (b *bench) storms(flags stormFlags) {
-	cells := cellsOf(choose(b, storms, flags.storms), choose(b, brokers, flags.brokers), choose(b, ways, flags.ways))
+	cells := flags.cells(b)
 	needOpenFiles(b, 4096)
 	began := time.Now()
 	var results []result
@@ -85,7 +98,7 @@ func (b *bench) storms(flags stormFlags) {
 			}
 		}
 	}
-	b.report(results)
+	b.report(cells, results)
 }
 
 // playCell plays a storm at a fresh broker, through a fresh sluice unless the way is direct.
@@ -95,15 +108,48 @@ func (b *bench) playCell(t mqtttest.T, c cell) result {
 	}
 	r := result{Storm: c.storm.name, Broker: c.broker.name, Way: c.way.name}
 	server := c.broker.start(t)
+	address := server.Address
+	if c.storm.roundTrip > 0 {
+		link := mqtttest.NewLink(t, address)
+		link.Slow(c.storm.roundTrip/2, 0)
+		address = link.Address
+	}
 	if c.way.direct {
-		r.outcome = c.storm.play(t, server.Address)
+		r.outcome = c.storm.play(t, address)
 	} else {
-		sluice := mqtttest.StartSluice(t, mqtttest.Config{Brokers: []string{server.Address}, Top: c.way.settings}, b.binary)
-		r.outcome = c.storm.play(t, sluice.Address)
-		r.SluiceMiB = sluice.Memory("VmHWM") / mib
+		r.outcome, r.SluiceMiB = b.playThroughSluice(t, c, address)
 	}
 	r.BrokerMiB = server.Memory("VmHWM") / mib
 	return r
+}
+
+func (b *bench) playThroughSluice(t mqtttest.T, c cell, broker string) (o outcome, peakMiB float64) {
+	sluices := b.startSluices(t, mqtttest.Config{Brokers: []string{broker}, Top: c.way.settings}, c.storm.replicas)
+	var addresses []string
+	for _, s := range sluices {
+		addresses = append(addresses, s.Address)
+	}
+	o = c.storm.play(t, addresses...)
+	for _, s := range sluices {
+		peakMiB = max(peakMiB, s.Memory("VmHWM")/mib)
+	}
+	return o, peakMiB
+}
+
+// startSluices starts a cluster of so many replicas, or for zero a sluice that is on its own.
+func (b *bench) startSluices(t mqtttest.T, c mqtttest.Config, replicas int) []*mqtttest.Sluice {
+	if replicas == 0 {
+		return []*mqtttest.Sluice{mqtttest.StartSluice(t, c, b.binary)}
+	}
+	c.Top += fmt.Sprintf("\ncluster {\nredis = \"redis://%s\"\n}", mqtttest.Redis(t).Address)
+	var sluices []*mqtttest.Sluice
+	for range replicas {
+		sluices = append(sluices, mqtttest.StartSluice(t, c, b.binary))
+	}
+	for _, s := range sluices {
+		s.AwaitMetric(float64(replicas), "sluice_cluster_replicas")
+	}
+	return sluices
 }
 
 func (r result) summary() string {

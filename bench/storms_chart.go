@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-
-	"github.com/dustin/go-humanize"
 )
 
 // The storms' chart has a panel for each storm, and in it a group of bars for each broker. Sizes are in pixels.
@@ -19,6 +17,8 @@ const (
 	longestBar   = 105 // which leaves room for its label
 	barPitch     = 13
 	groupGap     = 8
+	legendGap    = 44 // for a swatch and the space around it
+	letterWidth  = 6  // on average
 )
 
 // stormStyle gives the chart its own background, so that it is readable on a page of either colour.
@@ -50,7 +50,7 @@ func stormChart(rows []row) string {
 		if slices.ContainsFunc(rows, func(r row) bool { return r.way == w }) {
 			out.line(`<rect class="%s" x="%.0f" y="57" width="18" height="10"/>`, w.name, x)
 			out.text(x+24, 66, "", w.title)
-			x += 90
+			x += float64(legendGap + len(w.title)*letterWidth)
 		}
 	}
 	for i, panel := range panels {
@@ -63,7 +63,7 @@ func stormChart(rows []row) string {
 
 func drawPanel(out *svg, x, y float64, rows []row) {
 	out.text(x, y+14, `font-size="13" font-weight="bold"`, rows[0].storm.name)
-	out.text(x, y+30, `class="note" font-size="11"`, rows[0].storm.caption())
+	out.text(x, y+30, `class="note" font-size="11"`, rows[0].storm.caption)
 	longest := 1.0
 	for _, r := range rows {
 		if delay := r.delay(neighbourOf); !math.IsInf(delay, 1) {
@@ -95,17 +95,6 @@ func groupBy(rows []row, key func(row) string) [][]row {
 		groups[last] = append(groups[last], r)
 	}
 	return groups
-}
-
-func (s storm) caption() string {
-	senders := humanize.Comma(int64(s.senders))
-	switch {
-	case s.retained > 0:
-		return senders + " clients connect and subscribe"
-	case s.consumerRate > 0:
-		return fmt.Sprintf("the consumer takes %s messages a second", humanize.Comma(int64(s.consumerRate)))
-	}
-	return fmt.Sprintf("%s senders, %s at QoS %d", senders, humanize.IBytes(uint64(s.size)), s.qos)
 }
 
 func delayLabel(millis float64) string {

@@ -14,10 +14,10 @@ type row struct {
 	runs []result
 }
 
-// rowsOf groups runs by cell, in the table's order.
-func rowsOf(results []result) []row {
+// rowsOf groups runs by cell, in the cells' order. It leaves out the runs of other cells.
+func rowsOf(cells []cell, results []result) []row {
 	var rows []row
-	for _, c := range cellsOf(storms, brokers, ways) {
+	for _, c := range cells {
 		var runs []result
 		for _, r := range results {
 			if r.Storm == c.storm.name && r.Broker == c.broker.name && r.Way == c.way.name {
@@ -31,10 +31,10 @@ func rowsOf(results []result) []row {
 	return rows
 }
 
-func (b *bench) report(results []result) {
-	rows := rowsOf(results)
+func (b *bench) report(cells []cell, results []result) {
+	rows := rowsOf(cells, results)
 	if len(rows) == 0 {
-		b.Fatalf("there are no results: name the files that storms -out wrote")
+		b.Fatalf("there are no results for these storms, brokers and ways: name the files that storms -out wrote")
 	}
 	fmt.Print(stormTable(rows))
 	if b.charts != "" {
@@ -69,6 +69,11 @@ func stormTable(rows []row) string {
 	for _, r := range rows {
 		if troubles := r.troubles(); len(troubles) > 0 {
 			fmt.Fprintf(&out, "- `%s`, %s, %s: %s.\n", r.storm.name, r.broker.name, r.way.title, strings.Join(troubles, "; "))
+		}
+	}
+	for _, ofStorm := range groupBy(rows, func(r row) string { return r.storm.name }) {
+		if s := ofStorm[0].storm; s.notAt.broker != "" {
+			fmt.Fprintf(&out, "- `%s` is not played at %s, %s.\n", s.name, s.notAt.broker, s.notAt.why)
 		}
 	}
 	return out.String()
