@@ -5,6 +5,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
@@ -19,24 +21,24 @@ func (f *Flow) OnAck(t *turn.Turn, p *peer.Packet) error {
 		f.passAck(t, f.sender, p, &ack)
 		return nil
 	}
-	fl := f.flights.find(ack.ID)
-	if ack.Type == codec.PUBCOMP && !fl.awaitsPubcomp() {
-		strayPubrel := f.requests.take(codec.PUBREL, ack.ID)
+	fl := f.flights.Find(ack.ID)
+	if ack.Type == codec.PUBCOMP && !fl.AwaitsPubcomp() {
+		strayPubrel := f.requests.Take(codec.PUBREL, ack.ID)
 		if strayPubrel != nil {
 			fl = nil // it answers that earlier PUBREL, not the message that has the identifier now
 		}
 	}
-	if fl == nil || !fl.answeredBy(ack.Type) || f.isStreaming(ack.ID) {
+	if fl == nil || !fl.AnsweredBy(ack.Type) || f.isStreaming(ack.ID) {
 		f.passAck(t, f.sender, p, &ack)
 		return nil
 	}
 	f.activeAt = t.Now
-	if !fl.gotPubrec {
+	if !fl.GotPubrec {
 		f.onFirstAnswer(t, fl)
 	}
 	failed := ack.Code >= peer.CodeFailure
 	switch {
-	case fl.local:
+	case fl.Local:
 		f.finishLocally(t, fl, ack.Code)
 	case ack.Type == codec.PUBREC && failed && !f.sender.IsV5():
 		f.finishLocally(t, fl, peer.CodeSuccess) // a 3.x sender will send a PUBREL whatever the receiver thought
@@ -53,43 +55,43 @@ func (f *Flow) OnAck(t *turn.Turn, p *peer.Packet) error {
 	return nil
 }
 
-func (f *Flow) onFirstAnswer(t *turn.Turn, fl *flight) {
+func (f *Flow) onFirstAnswer(t *turn.Turn, fl *flights.Flight) {
 	now := t.Now
 	f.answeredAt = now
-	if fl.owed && f.flights.older(fl) != nil {
+	if fl.Owed && f.flights.Older(fl) != nil {
 		f.sendOwnAcksBefore(t, fl)
 		f.markPassedOver(fl)
 	}
-	ackTime := now - fl.since
-	f.tally.acked(f.counters(), ackTime)
-	readThroughout := f.receiver.ResumedAt() <= fl.since // or else part of the time is sluice's own
+	ackTime := now - fl.Since
+	f.tally.Acked(f.counters(), ackTime)
+	readThroughout := f.receiver.ResumedAt() <= fl.Since // or else part of the time is sluice's own
 	if f.shared != nil && readThroughout {
-		f.shared.Answered(now, ackTime, int(fl.size))
+		f.shared.Answered(now, ackTime, int(fl.Size))
 	}
 	f.endLease(fl)
 }
 
 // onPubrec follows a PUBREC that accepts a message. After it, it is the sender's move.
-func (f *Flow) onPubrec(fl *flight) {
-	repeated := fl.gotPubrec
-	fl.gotPubrec = true
-	if repeated || fl.released {
+func (f *Flow) onPubrec(fl *flights.Flight) {
+	repeated := fl.GotPubrec
+	fl.GotPubrec = true
+	if repeated || fl.Released {
 		return
 	}
-	f.flights.stopAckTimer(fl)
+	f.flights.StopAckTimer(fl)
 	f.awaitingPubrel++
 	if f.sender.ReadClosed() { // no PUBREL will come
 		f.returnCredit(fl)
 	}
 }
 
-func (f *Flow) returnCredit(fl *flight) {
-	if fl.creditAwaitsPubrel() {
+func (f *Flow) returnCredit(fl *flights.Flight) {
+	if fl.CreditAwaitsPubrel() {
 		f.awaitingPubrel--
 	}
-	if fl.credit {
+	if fl.Credit {
 		f.window.Return()
-		fl.credit = false
+		fl.Credit = false
 	}
 }
 
@@ -99,16 +101,16 @@ func (f *Flow) OnSenderGone() {
 	if f.isIdle() {
 		return
 	}
-	for i := 1; f.awaitingPubrel > 0; i++ {
-		if fl := &f.flights.slots[i]; fl.creditAwaitsPubrel() {
+	for fl := range f.flights.Slots() {
+		if fl.CreditAwaitsPubrel() {
 			f.returnCredit(fl)
 		}
 	}
 }
 
 // finish ends an exchange.
-func (f *Flow) finish(now time.Duration, fl *flight) {
-	mayBeResent := fl.qos == 1 && !fl.dup && !f.sender.IsV5()
+func (f *Flow) finish(now time.Duration, fl *flights.Flight) {
+	mayBeResent := fl.QoS == 1 && !fl.Dup && !f.sender.IsV5()
 	if mayBeResent {
 		f.noteFinished(fl, now)
 	}
@@ -116,35 +118,35 @@ func (f *Flow) finish(now time.Duration, fl *flight) {
 }
 
 // forget frees a flight's credit and its identifier.
-func (f *Flow) forget(now time.Duration, fl *flight) {
-	if fl.lag != 0 {
-		f.options.protection.Acknowledged(now, fl.lag, int(fl.size))
+func (f *Flow) forget(now time.Duration, fl *flights.Flight) {
+	if fl.Lag != 0 {
+		f.options.protection.Acknowledged(now, fl.Lag, int(fl.Size))
 	}
 	f.returnCredit(fl)
-	f.flights.remove(fl)
+	f.flights.Remove(fl)
 }
 
 // finishLocally answers the sender of a message that the receiver is done with, or never saw.
-func (f *Flow) finishLocally(t *turn.Turn, fl *flight, code byte) {
-	if fl.qos == 1 {
-		f.acknowledge(t, codec.PUBACK, fl.id, code)
+func (f *Flow) finishLocally(t *turn.Turn, fl *flights.Flight, code byte) {
+	if fl.QoS == 1 {
+		f.acknowledge(t, codec.PUBACK, fl.ID, code)
 		f.finish(t.Now, fl)
 		return
 	}
-	f.acknowledge(t, codec.PUBREC, fl.id, code)
+	f.acknowledge(t, codec.PUBREC, fl.ID, code)
 	switch {
-	case fl.released:
-		f.acknowledge(t, codec.PUBCOMP, fl.id, peer.CodeSuccess)
+	case fl.Released:
+		f.acknowledge(t, codec.PUBCOMP, fl.ID, peer.CodeSuccess)
 		f.finish(t.Now, fl)
 	case code >= peer.CodeFailure:
-		f.requests.add(refusal, fl.id, Request{}) // some senders send a PUBREL all the same
+		f.requests.Add(requests.Refusal, fl.ID, requests.Request{}) // some senders send a PUBREL all the same
 		f.finish(t.Now, fl)
 	default: // the flight stays until the sender's PUBREL
 		f.returnCredit(fl)
-		f.flights.stopAckTimer(fl)
-		fl.local = true
-		fl.gotPubrec = true
-		fl.writtenOff = false
+		f.flights.StopAckTimer(fl)
+		fl.Local = true
+		fl.GotPubrec = true
+		fl.WrittenOff = false
 		f.awaitingPubrelLocal++
 	}
 }
@@ -152,7 +154,7 @@ func (f *Flow) finishLocally(t *turn.Turn, fl *flight, code byte) {
 // acknowledgeWritten answers the messages that were lowered to QoS 0, now that the socket has taken them.
 func (f *Flow) acknowledgeWritten(t *turn.Turn) {
 	for _, id := range f.writing {
-		f.finishLocally(t, f.flights.find(id), peer.CodeSuccess)
+		f.finishLocally(t, f.flights.Find(id), peer.CodeSuccess)
 	}
 	f.writing = f.writing[:0]
 }
@@ -168,18 +170,18 @@ func (f *Flow) OnRelease(t *turn.Turn, p *peer.Packet) error {
 	if !f.Accepting() {
 		return nil
 	}
-	fl := f.flights.find(release.ID)
-	inFlight := fl != nil && fl.qos == 2
+	fl := f.flights.Find(release.ID)
+	inFlight := fl != nil && fl.QoS == 2
 	waiting := f.queue.find(release.ID)
 	switch {
-	case inFlight && !fl.released:
+	case inFlight && !fl.Released:
 		f.release(t, fl, p, &release)
-	case waiting != nil && waiting.qos == 2:
-		if waiting.released {
+	case waiting != nil && waiting.QoS == 2:
+		if waiting.Released {
 			f.countRetransmission()
 		}
-		waiting.released = true // it follows its PUBLISH out
-	case inFlight && fl.local:
+		waiting.Released = true // it follows its PUBLISH out
+	case inFlight && fl.Local:
 		f.countRetransmission()
 	default:
 		f.onUnexpectedRelease(t, p, &release, inFlight)
@@ -188,18 +190,18 @@ func (f *Flow) OnRelease(t *turn.Turn, p *peer.Packet) error {
 }
 
 // release handles the first PUBREL of a flight.
-func (f *Flow) release(t *turn.Turn, fl *flight, p *peer.Packet, release *codec.Ack) {
-	if fl.creditAwaitsPubrel() {
+func (f *Flow) release(t *turn.Turn, fl *flights.Flight, p *peer.Packet, release *codec.Ack) {
+	if fl.CreditAwaitsPubrel() {
 		f.awaitingPubrel--
 	}
-	fl.released = true
+	fl.Released = true
 	switch {
-	case !fl.local:
-		f.flights.startAckTimer(fl, t.Now)
+	case !fl.Local:
+		f.flights.StartAckTimer(fl, t.Now)
 		f.passAck(t, f.receiver, p, release)
-	case fl.gotPubrec:
+	case fl.GotPubrec:
 		f.awaitingPubrelLocal--
-		f.acknowledge(t, codec.PUBCOMP, fl.id, peer.CodeSuccess)
+		f.acknowledge(t, codec.PUBCOMP, fl.ID, peer.CodeSuccess)
 		f.finish(t.Now, fl)
 	}
 }
@@ -207,19 +209,19 @@ func (f *Flow) release(t *turn.Turn, fl *flight, p *peer.Packet, release *codec.
 // onUnexpectedRelease handles a PUBREL that no message waits for. It follows a refusal, repeats
 // another, or belongs to an exchange from an earlier connection.
 func (f *Flow) onUnexpectedRelease(t *turn.Turn, p *peer.Packet, release *codec.Ack, inFlight bool) {
-	refused := f.requests.take(refusal, release.ID)
+	refused := f.requests.Take(requests.Refusal, release.ID)
 	if refused != nil || f.receiver.MaximumQoS < 2 { // the receiver knows of no such exchange
 		f.acknowledge(t, codec.PUBCOMP, release.ID, peer.CodeSuccess)
 		return
 	}
-	repeated := inFlight || f.requests.last(codec.PUBREL, release.ID) != nil
+	repeated := inFlight || f.requests.Last(codec.PUBREL, release.ID) != nil
 	if repeated {
 		f.countRetransmission()
 		if f.stripsRetransmissions() {
 			return
 		}
 	}
-	f.requests.add(codec.PUBREL, release.ID, Request{})
+	f.requests.Add(codec.PUBREL, release.ID, requests.Request{})
 	f.passAck(t, f.receiver, p, release)
 }
 

@@ -6,6 +6,7 @@ import (
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/tally"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -22,15 +23,16 @@ type Flow struct {
 	env              *environment.Environment
 	sender, receiver *peer.Peer
 
-	*traffic          // nil while the flow is idle
-	options  *options // nil while it has none
-	arriving *tail    // what the sender's next bytes belong to
-	limits   *policy.Direction
-	shared   Shared // towards the broker, from acceptance until the flow is abandoned
-	activeAt time.Duration
-	tally    tally
-	sampler  sampler
-	window   quota.Window
+	*traffic           // nil while the flow is idle
+	options   *options // nil while it has none
+	arriving  *tail    // what the sender's next bytes belong to
+	limits    *policy.Direction
+	shared    Shared // towards the broker, from acceptance until the flow is abandoned
+	activeAt  time.Duration
+	tally     tally.Tally
+	sampler   tally.Sampler
+	unflushed int // messages that were dropped as the connection ended
+	window    quota.Window
 
 	receiveMaximum       uint16
 	receiveMaximumStated bool
@@ -118,6 +120,7 @@ func (f *Flow) Abandon() {
 	fresh.arriving = f.arriving // the rest of it is still to be told from the packets behind it
 	fresh.limits = f.limits
 	fresh.tally = f.tally
+	fresh.unflushed = f.unflushed
 	fresh.SetTracer(f.tracer())
 	*f = fresh
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -25,13 +26,13 @@ const (
 func (f *Flow) Offer(t *turn.Turn, a *Arrival, packet *peer.Packet, behind int) {
 	m := &a.message
 	p := &a.Publish
-	if m.sendQoS < m.qos && m.fate == deliver {
+	if m.sendQoS < m.QoS && m.fate == deliver {
 		f.counters().Lowered.Add(1)
-		f.trace(t, tracing.Lowered, "", &m.identity, p.Topic)
+		f.trace(t, tracing.Lowered, "", &m.Identity, p.Topic)
 	}
 	if protection := f.protection(); protection != nil && m.fate != resend {
 		m.size = uint32(packet.Size())
-		m.lag = protection.Arrived(p.Topic, packet.Size())
+		m.Lag = protection.Arrived(p.Topic, packet.Size())
 	}
 	raw := packet.Raw
 	if a.changed || m.tail != nil {
@@ -65,7 +66,7 @@ func (f *Flow) Offer(t *turn.Turn, a *Arrival, packet *peer.Packet, behind int) 
 
 // hold puts a message in the queue, or drops it if it is QoS 0 and the policy says so. alone says that nothing came behind it.
 func (f *Flow) hold(t *turn.Turn, m *message, p *codec.Publish, raw []byte, size int, waitsFor limit.Limit, alone bool) {
-	if m.qos == 0 && f.DropsQoS0() && f.queue.memory()+t.Unsent[f.to] >= f.Buffer() {
+	if m.QoS == 0 && f.DropsQoS0() && f.queue.memory()+t.Unsent[f.to] >= f.Buffer() {
 		f.drop(t, m, stats.BufferFull) // it has no tail, as a message that may be dropped does not stream
 		return
 	}
@@ -82,15 +83,15 @@ func (f *Flow) hold(t *turn.Turn, m *message, p *codec.Publish, raw []byte, size
 		m.tail.message = &waiting.message
 	}
 	f.queue.push(waiting)
-	f.backlog.onHeld(t.Now, alone, &f.queue)
+	f.backlog.OnHeld(t.Now, alone, f.queue.count())
 	f.counters().Delayed[waitsFor].Add(1)
-	f.trace(t, tracing.Held, waitsFor.String(), &m.identity, p.Topic)
+	f.trace(t, tracing.Held, waitsFor.String(), &m.Identity, p.Topic)
 }
 
 // startExpiry counts down the Message Expiry Interval of a message that is held between two MQTT 5 peers [MQTT-3.3.2-6].
 func (f *Flow) startExpiry(now time.Duration, m *message, p *codec.Publish) {
 	bothV5 := f.sender.IsV5() && f.receiver.IsV5()
-	mayHaveArrived := m.qos == 2 && m.dup // [MQTT-4.3.3-7]
+	mayHaveArrived := m.QoS == 2 && m.Dup // [MQTT-4.3.3-7]
 	replacesRetained := p.Retain && f.to == broker
 	mustArrive := mayHaveArrived || replacesRetained
 	if !bothV5 || mustArrive || m.fate != deliver {
@@ -104,12 +105,12 @@ func (f *Flow) startExpiry(now time.Duration, m *message, p *codec.Publish) {
 // mayOvertake reports whether a message need not stand behind those that are held.
 func (f *Flow) mayOvertake(m *message) bool {
 	switch {
-	case m.qos == 0 && m.fate == deliver:
+	case m.QoS == 0 && m.fate == deliver:
 		return f.queue.qos0.count == 0 && f.qos0MayOvertake() && m.tail == nil
-	case m.qos == 0:
+	case m.QoS == 0:
 		return true // nobody will see it, and it has no ack
 	}
-	return m.fate == resend && f.queue.find(m.id) == nil // its original has left
+	return m.fate == resend && f.queue.find(m.ID) == nil // its original has left
 }
 
 // qos0MayOvertake reports whether QoS 0 may overtake now, which it does only past a wait for credit.
@@ -122,8 +123,8 @@ func (f *Flow) repeatsFlight(m *message) bool {
 	if m.fate != resend {
 		return false
 	}
-	fl := f.flights.find(m.id)
-	return fl != nil && fl.repeatedBy(&m.identity)
+	fl := f.flights.Find(m.ID)
+	return fl != nil && fl.RepeatedBy(&m.Identity)
 }
 
 // acquire returns the limit that a message must wait for, or takes what it needs from all of them.
@@ -133,11 +134,11 @@ func (f *Flow) acquire(t *turn.Turn, m *message, topic []byte, size, behind int)
 	}
 	size = m.tail.sizeWith(size)
 	needsCredit := m.sendQoS > 0
-	if m.qos > 0 {
+	if m.QoS > 0 {
 		switch {
 		case f.flightsOutgrown():
 			return limit.Window
-		case f.flights.find(m.id) == nil:
+		case f.flights.Find(m.ID) == nil:
 		case f.repeatsFlight(m):
 			needsCredit = false // its original holds it
 		default:
@@ -189,7 +190,7 @@ func (f *Flow) observe(t *turn.Turn, m *message, topic []byte, met limit.Limit) 
 	f.env.Observe(met)
 	f.observedBy = met
 	f.observedAt = t.Now
-	f.trace(t, tracing.Observed, met.String(), &m.identity, topic)
+	f.trace(t, tracing.Observed, met.String(), &m.Identity, topic)
 }
 
 func (f *Flow) socketHasRoom(t *turn.Turn) bool {
@@ -199,8 +200,8 @@ func (f *Flow) socketHasRoom(t *turn.Turn) bool {
 // forward sends a message that has acquired what it needs, or answers it if it is not to be sent. One of p and raw may be nil.
 func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	f.activeAt = t.Now
-	if m.qos > 0 {
-		f.requests.forgetRefusal(m.id)
+	if m.QoS > 0 {
+		f.requests.ForgetRefusal(m.ID)
 	}
 	if !m.fate.reachesReceiver() {
 		f.discardTail(m.tail)
@@ -214,18 +215,18 @@ func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		f.beginTail(t, m, start)
 		tailSize = m.tail.size
 	}
-	f.tally.sent[m.sendQoS]++
-	if m.lag != 0 && m.qos == 0 {
-		f.options.protection.Written(m.lag, int(m.size), f.options.protection.written+int64(len(t.Out[f.to])+tailSize))
+	f.tally.Sent(m.sendQoS)
+	if m.Lag != 0 && m.QoS == 0 {
+		f.options.protection.Written(m.Lag, int(m.size), f.options.protection.written+int64(len(t.Out[f.to])+tailSize))
 	}
-	originalInFlight := m.fate == resend && f.flights.find(m.id) != nil
-	if m.qos == 0 || originalInFlight {
+	originalInFlight := m.fate == resend && f.flights.Find(m.ID) != nil
+	if m.QoS == 0 || originalInFlight {
 		return
 	}
-	fl := f.flights.add(m)
-	fl.local = m.sendQoS < m.qos
+	fl := f.flights.Add(&m.Identity, m.size)
+	fl.Local = m.sendQoS < m.QoS
 	if m.sendQoS > 0 {
-		fl.credit = true
+		fl.Credit = true
 		f.window.Take()
 		if f.shared != nil {
 			f.startLease(fl)
@@ -234,20 +235,20 @@ func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	if m.tail == nil {
 		f.awaitAnswer(t.Now, fl)
 	}
-	if fl.released && !fl.local { // its PUBREL came while it was held
-		release := codec.Ack{Type: codec.PUBREL, ID: m.id}
+	if fl.Released && !fl.Local { // its PUBREL came while it was held
+		release := codec.Ack{Type: codec.PUBREL, ID: m.ID}
 		t.Out[f.to] = release.Append(t.Out[f.to], f.receiver.Version)
 	}
 }
 
 // awaitAnswer follows the last byte of a QoS 1 or 2 message.
-func (f *Flow) awaitAnswer(now time.Duration, fl *flight) {
-	if !fl.credit { // it was lowered to QoS 0
-		f.writing = append(f.writing, fl.id)
+func (f *Flow) awaitAnswer(now time.Duration, fl *flights.Flight) {
+	if !fl.Credit { // it was lowered to QoS 0
+		f.writing = append(f.writing, fl.ID)
 		return
 	}
-	f.flights.startAckTimer(fl, now)
-	if fl.leased && f.leaseDueAt == 0 {
+	f.flights.StartAckTimer(fl, now)
+	if fl.Leased && f.leaseDueAt == 0 {
 		f.leaseDueAt = now + leaseTime
 	}
 }
@@ -314,14 +315,14 @@ func (f *Flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		return limit.None
 	}
 	if m.expires != 0 && m.expires <= t.Now {
-		m.Skip(stats.Expired)
+		m.skip(stats.Expired)
 		m.expires = 0
 	}
-	if m.fate == resend && m.qos == 2 && !f.repeatsFlight(&m.message) {
+	if m.fate == resend && m.QoS == 2 && !f.repeatsFlight(&m.message) {
 		// Once its original is released, the receiver would take the copy for a new message.
 		f.dequeue(m)
 		f.countStripped()
-		f.trace(t, tracing.Stripped, "", &m.identity, m.topic())
+		f.trace(t, tracing.Stripped, "", &m.Identity, m.topic())
 		return limit.None
 	}
 	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet), 0)
@@ -330,11 +331,11 @@ func (f *Flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		waitsFor = f.acquire(t, &m.message, m.topic(), len(m.packet), 0)
 	}
 	switch {
-	case waitsFor == limit.Identifier && f.identifierNeverFree(m.id):
+	case waitsFor == limit.Identifier && f.identifierNeverFree(m.ID):
 		f.dequeue(m)
 		f.discardTail(m.tail)
 		f.CountUnflushed(1)
-		f.trace(t, tracing.Dropped, stats.Unflushed.String(), &m.identity, m.topic())
+		f.trace(t, tracing.Dropped, stats.Unflushed.String(), &m.Identity, m.topic())
 		return limit.None
 	case waitsFor == limit.None:
 		f.dequeue(m)
@@ -347,21 +348,21 @@ func (f *Flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 
 func (f *Flow) dequeue(m *held) {
 	f.queue.pop(m)
-	f.backlog.onDeparted(&f.queue)
+	f.backlog.OnDeparted(f.queue.count())
 }
 
 // drop counts a message that the receiver will not be sent.
 func (f *Flow) drop(t *turn.Turn, m *message, cause stats.Drop) {
-	f.trace(t, tracing.Dropped, cause.String(), &m.identity, nil)
+	f.trace(t, tracing.Dropped, cause.String(), &m.Identity, nil)
 	f.countDropped(cause, 1)
-	if m.lag != 0 && m.qos == 0 { // any other is finished by its ack
-		f.options.protection.Dropped(m.lag, int(m.size))
+	if m.Lag != 0 && m.QoS == 0 { // any other is finished by its ack
+		f.options.protection.Dropped(m.Lag, int(m.size))
 	}
 }
 
 // identifierNeverFree reports whether an identifier in use waits for the PUBREL of a sender that is gone.
 // The receiver would take a new message with it for a copy of the old.
 func (f *Flow) identifierNeverFree(id uint16) bool {
-	fl := f.flights.find(id)
-	return f.sender.ReadClosed() && fl.gotPubrec && !fl.released
+	fl := f.flights.Find(id)
+	return f.sender.ReadClosed() && fl.GotPubrec && !fl.Released
 }

@@ -9,7 +9,7 @@ func (f *Flow) Memory() int {
 	if f.isIdle() {
 		return total
 	}
-	return total + f.heldMemory() + f.flights.memory() + f.requests.memory
+	return total + f.heldMemory() + f.flights.Memory() + f.requests.Memory()
 }
 
 // heldMemory is the cost of the queue and of the tails that wait.
@@ -25,7 +25,7 @@ func (f *Flow) RequestMemory() int {
 	if f.isIdle() {
 		return 0
 	}
-	return f.requests.memory
+	return f.requests.Memory()
 }
 
 // Buffered is the cost of what waits for the receiver. It is what the buffer setting bounds.
@@ -60,5 +60,5 @@ func (f *Flow) Buffer() int {
 
 // flightsOutgrown reports whether one more flight would need memory that there is not.
 func (f *Flow) flightsOutgrown() bool {
-	return f.flights.free == 0 && f.flights.memory() > TableAllowance && f.env.Server.Memory.Spent()
+	return f.flights.Full() && f.flights.Memory() > TableAllowance && f.env.Server.Memory.Spent()
 }

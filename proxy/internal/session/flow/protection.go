@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
@@ -64,17 +65,17 @@ func (f *Flow) EndProtection() {
 		return
 	}
 	// Their tokens would mean something else to a protection that a later reload starts.
-	for i := range f.flights.slots {
-		f.flights.slots[i].lag = 0
+	for fl := range f.flights.Slots() {
+		fl.Lag = 0
 	}
 	for m := range f.queue.all() {
-		m.lag = 0
+		m.Lag = 0
 	}
 }
 
 // FollowSubscriptions protects the filters that the broker has granted, or has ended.
 // codes has one code for each filter of the request.
-func (f *Flow) FollowSubscriptions(r *Request, answer codec.Type, codes []byte) {
+func (f *Flow) FollowSubscriptions(r *requests.Request, answer codec.Type, codes []byte) {
 	p := f.protection()
 	if p == nil {
 		return

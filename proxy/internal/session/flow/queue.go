@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -23,7 +24,7 @@ func (f fate) reachesReceiver() bool { return f == deliver || f == resend }
 
 // message is a PUBLISH on its way through, already in the form that its receiver gets.
 type message struct {
-	identity
+	flights.Identity
 	expires time.Duration // zero is never
 	tail    *tail         // nil unless it streams
 	size    uint32        // of its packet between sluice and the broker, whichever way it goes
@@ -32,15 +33,8 @@ type message struct {
 	drop    stats.Drop // why, if it is skipped
 }
 
-// Skip has sluice acknowledge the message, which counts as dropped for why.
-func (m *message) Skip(why stats.Drop) {
+func (m *message) skip(why stats.Drop) {
 	m.fate = skip
-	m.drop = why
-}
-
-// Reject has the message answered with an error. At QoS 0 there is no answer, and it counts as dropped for why.
-func (m *message) Reject(why stats.Drop) {
-	m.fate = reject
 	m.drop = why
 }
 
@@ -82,7 +76,7 @@ type queue struct {
 }
 
 func (q *queue) line(m *held) *line {
-	if m.qos == 0 {
+	if m.QoS == 0 {
 		return &q.qos0
 	}
 	return &q.qos12
@@ -101,11 +95,11 @@ func (q *queue) push(m *held) {
 	l.count++
 	l.bytes += len(m.packet)
 	l.memory += m.memory()
-	if m.qos > 0 && m.fate != resend {
+	if m.QoS > 0 && m.fate != resend {
 		if q.newest == nil {
 			q.newest = map[uint16]*held{}
 		}
-		q.newest[m.id] = m
+		q.newest[m.ID] = m
 	}
 }
 
@@ -119,8 +113,8 @@ func (q *queue) pop(m *held) {
 	if l.first == nil {
 		l.last = nil
 	}
-	if m.qos > 0 && q.newest[m.id] == m {
-		delete(q.newest, m.id)
+	if m.QoS > 0 && q.newest[m.ID] == m {
+		delete(q.newest, m.ID)
 	}
 	// A map never shrinks, so one that may have grown is given up with its last entry.
 	const smallMap = 1024

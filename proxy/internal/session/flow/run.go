@@ -36,8 +36,8 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 		if topic == nil {
 			break
 		}
-		f.sample(t.Now, topic, size)
-		f.tally.sent[0]++
+		f.sampler.Sample(f.env, f.to, t.Now, topic, size)
+		f.tally.Sent(0)
 		rest = rest[size:]
 	}
 	if run := data[:len(data)-len(rest)]; len(run) > 0 {

@@ -43,3 +43,16 @@ func (f *Flow) SettleShared(now time.Duration) time.Duration {
 		AwaitsSuback: f.AwaitsSuback(),
 	})
 }
+
+// request describes the flow's next message to the shared limits.
+func (f *Flow) request(topic []byte, size, bytesBehind int, acked bool) credit.Request {
+	// What has been read and not parsed yet is waiting too. It is taken to be more messages like this one.
+	behind := int(uint32(bytesBehind) / uint32(max(size, 1))) // a narrow division is much faster
+	ready := max(f.queue.count(), 1) + behind
+	if acked {
+		ready = min(ready, f.window.Size()-f.window.Used())
+	}
+	waitingBytes := max(f.queue.bytes(), size) + bytesBehind
+	live := !f.sender.Paused() && f.backlog.Live(behind, waitingBytes)
+	return credit.Request{Topic: topic, Size: size, Ready: ready, Acked: acked, Live: live}
+}

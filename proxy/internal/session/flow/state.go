@@ -45,14 +45,14 @@ func (f *Flow) HoldsFrom(moment time.Duration) bool {
 func (f *Flow) Flushed() bool { return f.isIdle() || (!f.HoldsAny() && len(f.writing) == 0) }
 
 // HasFlights reports whether any packet identifier is in use.
-func (f *Flow) HasFlights() bool { return !f.isIdle() && f.flights.count > 0 }
+func (f *Flow) HasFlights() bool { return !f.isIdle() && f.flights.Count() > 0 }
 
 // Outstanding is the number of QoS 1 and 2 messages that count against the sender's Receive Maximum.
 func (f *Flow) Outstanding() int {
 	if f.isIdle() {
 		return 0
 	}
-	return int(f.flights.count) + f.queue.qos12.count
+	return f.flights.Count() + f.queue.qos12.count
 }
 
 // HasUnfinished reports whether any QoS 1 or 2 message is held or in flight, or any message is half sent.
@@ -68,10 +68,10 @@ func (f *Flow) HasUnfinished() bool {
 func (f *Flow) ReceiverOwes() bool { return f.AwaitsAck() || f.AwaitsSuback() }
 
 // AwaitsAck reports whether the receiver has a message to answer.
-func (f *Flow) AwaitsAck() bool { return !f.isIdle() && f.flights.anyOwed() }
+func (f *Flow) AwaitsAck() bool { return !f.isIdle() && f.flights.AnyOwed() }
 
 // AwaitsSuback reports whether the receiver has a SUBSCRIBE, or a request like it, to answer.
-func (f *Flow) AwaitsSuback() bool { return !f.isIdle() && f.requests.owed > 0 }
+func (f *Flow) AwaitsSuback() bool { return !f.isIdle() && f.requests.Owed() }
 
 // SenderOwes reports whether the sender has a PUBREL to send.
 func (f *Flow) SenderOwes() bool {

@@ -77,7 +77,7 @@ func (f *Flow) ReceiveTail(t *turn.Turn, data []byte) (rest []byte) {
 	if !tl.wanted {
 		return data[n:]
 	}
-	if tl.message.qos == 1 {
+	if tl.message.QoS == 1 {
 		_, _ = tl.payload.Write(piece)
 		f.noteFingerprint(tl)
 	}
@@ -95,9 +95,9 @@ func (f *Flow) noteFingerprint(tl *tail) {
 	if tl.missing > 0 {
 		return
 	}
-	tl.message.hash = tl.topicHash + tl.payload.Sum64()
+	tl.message.Hash = tl.topicHash + tl.payload.Sum64()
 	if tl == f.outgoing {
-		f.flights.find(tl.message.id).hash = tl.message.hash
+		f.flights.Find(tl.message.ID).Hash = tl.message.Hash
 	}
 }
 
@@ -161,15 +161,15 @@ func (f *Flow) forwardTail(t *turn.Turn) {
 	}
 	f.receiver.FinishOutput(t)
 	f.outgoing = nil
-	if tl.message.qos > 0 {
-		f.awaitAnswer(t.Now, f.flights.find(tl.message.id))
+	if tl.message.QoS > 0 {
+		f.awaitAnswer(t.Now, f.flights.Find(tl.message.ID))
 	}
 }
 
 // endStreamLease gives back the shared credit of a message that is taking its time.
 func (f *Flow) endStreamLease() {
 	f.outgoing.leaseUntil = 0
-	f.endLease(f.flights.find(f.outgoing.message.id))
+	f.endLease(f.flights.Find(f.outgoing.message.ID))
 }
 
 func (f *Flow) streamLeaseDueAt() time.Duration {
@@ -181,7 +181,7 @@ func (f *Flow) streamLeaseDueAt() time.Duration {
 
 // isStreaming reports whether the receiver has had only a part of the message with this identifier.
 func (f *Flow) isStreaming(id uint16) bool {
-	return f.outgoing != nil && f.outgoing.message.qos > 0 && f.outgoing.message.id == id
+	return f.outgoing != nil && f.outgoing.message.QoS > 0 && f.outgoing.message.ID == id
 }
 
 // CutTail gives up a message whose sender has gone in the middle of it. If a part was sent, the receiver

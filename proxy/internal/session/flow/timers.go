@@ -83,7 +83,7 @@ func (f *Flow) owedSince() time.Duration {
 	if !f.AwaitsAck() || f.receiver.Paused() {
 		return 0
 	}
-	return max(f.flights.oldest().since, f.receiver.ResumedAt())
+	return max(f.flights.Oldest().Since, f.receiver.ResumedAt())
 }
 
 // ObserveAckTimeout counts an ack timeout in observe mode, after which AckDueAt is never.

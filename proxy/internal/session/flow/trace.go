@@ -5,6 +5,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 )
@@ -50,9 +51,9 @@ func (f *Flow) tracePacket(now time.Duration, action tracing.Action, v codec.Ver
 }
 
 // trace traces what the flow does with a message. topic may be nil.
-func (f *Flow) trace(t *turn.Turn, action tracing.Action, detail string, m *identity, topic []byte) {
+func (f *Flow) trace(t *turn.Turn, action tracing.Action, detail string, m *flights.Identity, topic []byte) {
 	if f.Traced() {
 		f.traceSent(t)
-		f.tracer().Trace(t.Now, tracing.Step{Action: action, Detail: detail, To: f.to, Type: codec.PUBLISH, ID: m.id, Topic: topic, QoS: m.qos, Dup: m.dup})
+		f.tracer().Trace(t.Now, tracing.Step{Action: action, Detail: detail, To: f.to, Type: codec.PUBLISH, ID: m.ID, Topic: topic, QoS: m.QoS, Dup: m.Dup})
 	}
 }

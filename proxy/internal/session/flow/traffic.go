@@ -3,6 +3,9 @@ package flow
 import (
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/backlog"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -10,12 +13,12 @@ import (
 // idle flow has none. So an exported method either checks isIdle or calls allocTraffic, and the others rely on that.
 type traffic struct {
 	queue        queue
-	outgoing     *tail   // of the message that the receiver has had a part of
-	tailMemory   int     // of the held and outgoing tails
-	backlog      backlog // towards the broker
-	flights      flights
-	requests     requests
-	recent       *recent
+	outgoing     *tail            // of the message that the receiver has had a part of
+	tailMemory   int              // of the held and outgoing tails
+	backlog      backlog.Detector // towards the broker
+	flights      flights.Table
+	requests     requests.Table
+	recent       *flights.Recent
 	writing      []uint16      // lowered to QoS 0, and to be acknowledged once written
 	retryAt      time.Duration // when the rate will allow the first held message
 	leaseDueAt   time.Duration // no lease runs out before this; zero if there is none
@@ -45,11 +48,11 @@ func (f *Flow) Shrink() { f.traffic = nil }
 
 // ShrinkAt is when the flow will have been quiet for long enough, or zero.
 func (f *Flow) ShrinkAt() time.Duration {
-	if f.isIdle() || f.flights.count > 0 {
+	if f.isIdle() || f.flights.Count() > 0 {
 		return 0
 	}
 	if f.HoldsAny() || f.AwaitsSuback() {
 		return 0
 	}
-	return f.activeAt + crossingTime + time.Second
+	return f.activeAt + flights.CrossingTime + time.Second
 }

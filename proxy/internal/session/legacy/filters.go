@@ -8,7 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/bridge"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
@@ -63,7 +63,7 @@ func (c *Client) EnterFilter(in *codec.Subscribe, filter string, o codec.Options
 }
 
 // MergeCodes puts the broker's answers between sluice's own, and brings the table of filters up to date.
-func (c *Client) MergeCodes(now time.Duration, r *flow.Request, ack *codec.Suback) []byte {
+func (c *Client) MergeCodes(now time.Duration, r *requests.Request, ack *codec.Suback) []byte {
 	c.changed = !c.env.Peers[turn.Client].ReadClosed()
 	c.retainedAt = now
 	fromBroker := ack.Codes

@@ -4,7 +4,7 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/legacy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
@@ -36,11 +36,11 @@ func (r *Rules) OnSubscribe(t *turn.Turn, p *peer.Packet) error {
 	if r.legacy != nil && r.brokerIsQuiet() {
 		r.legacy.NoteQuiet(t.Now, r.flows[client].ActiveAt())
 	}
-	return r.passSubscribe(t, p, &in, flow.Request{Hash: hash})
+	return r.passSubscribe(t, p, &in, requests.Request{Hash: hash})
 }
 
 // passSubscribe sends the broker those filters that sluice does not refuse itself.
-func (r *Rules) passSubscribe(t *turn.Turn, p *peer.Packet, in *codec.Subscribe, request flow.Request) error {
+func (r *Rules) passSubscribe(t *turn.Turn, p *peer.Packet, in *codec.Subscribe, request requests.Request) error {
 	f := &r.flows[broker]
 	out := codec.Subscribe{Type: in.Type, ID: in.ID, Properties: in.Properties}
 	changed := r.legacy != nil || r.flagsNeedMending(p)
@@ -115,7 +115,7 @@ func (r *Rules) OnSuback(t *turn.Turn, p *peer.Packet) error {
 	if ack.Type == codec.UNSUBACK {
 		asked = codec.UNSUBSCRIBE
 	}
-	var request *flow.Request
+	var request *requests.Request
 	if p.Remaining >= identifierSize {
 		request = r.flows[broker].TakeRequest(asked, ack.ID)
 	}

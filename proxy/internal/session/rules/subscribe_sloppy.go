@@ -5,7 +5,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
@@ -24,7 +24,7 @@ func (r *Rules) passSloppySubscribe(t *turn.Turn, p *peer.Packet) {
 	capped := r.terms.MaximumQoS < 2 && p.Type == codec.SUBSCRIBE
 	changed := r.flagsNeedMending(p) || (capped && len(whole) < p.Remaining)
 	out := codec.Subscribe{Type: in.Type, ID: in.ID}
-	request := flow.Request{Hash: r.env.Fingerprint(nil, p.Body())}
+	request := requests.Request{Hash: r.env.Fingerprint(nil, p.Body())}
 	for filter, options := range in.Filters() {
 		if r.flows[client].Protected() {
 			request.Filters = append(request.Filters, string(filter))

@@ -1,6 +1,11 @@
-package flow
+package tally
 
-import "time"
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+)
 
 const (
 	// A flow's first exactMessages in each second are counted one by one. After that the counts are sampled.
@@ -11,9 +16,9 @@ const (
 	exactSize = 4 << 10
 )
 
-// sampler counts a flow's messages for the host, in a number of calls that hardly grows with their rate.
+// Sampler counts a flow's messages for the host, in a number of calls that hardly grows with their rate.
 // The totals are exact but for the last stride. Only their division between topics is an estimate.
-type sampler struct {
+type Sampler struct {
 	second   uint32 // of the last sample
 	inSecond uint32 // messages that were counted in it
 	bytes    uint32 // since the last sample
@@ -21,23 +26,22 @@ type sampler struct {
 	stride   uint16 // how many messages the next sample stands for
 }
 
-// sample counts a message that has arrived.
-func (f *Flow) sample(now time.Duration, topic []byte, size int) {
+// Sample counts a message that has arrived for a side.
+func (s *Sampler) Sample(env *environment.Environment, to turn.Side, now time.Duration, topic []byte, size int) {
 	if size >= exactSize {
-		f.env.Host.Count(f.to, topic, 1, size)
+		env.Host.Count(to, topic, 1, size)
 		return
 	}
-	s := &f.sampler
 	second := uint32(now / time.Second)
 	if second > s.second+1 { // the end of a flood that is long over is not put down to this topic
-		*s = sampler{}
+		*s = Sampler{}
 	}
 	s.messages++
 	s.bytes += uint32(size)
 	if s.messages < s.stride && second == s.second {
 		return
 	}
-	f.env.Host.Count(f.to, topic, int(s.messages), int(s.bytes))
+	env.Host.Count(to, topic, int(s.messages), int(s.bytes))
 	counted := uint32(s.messages)
 	if second == s.second {
 		counted += s.inSecond
@@ -45,5 +49,5 @@ func (f *Flow) sample(now time.Duration, topic []byte, size int) {
 	// The stride is irregular, or it could keep step with a sender that goes round its topics.
 	mean := min(counted/exactMessages, maxStride)
 	scrambled := (counted + second) * 0x9E3779B1 >> 16
-	*s = sampler{second: second, inSecond: counted, stride: uint16(1 + scrambled%(2*mean+1))}
+	*s = Sampler{second: second, inSecond: counted, stride: uint16(1 + scrambled%(2*mean+1))}
 }
