@@ -18,7 +18,7 @@ const (
 	broker = turn.Broker
 )
 
-// Flow is the messages that travel one way, and the acks that come back.
+// Flow is one direction of a connection.
 type Flow struct {
 	env              *environment.Environment
 	sender, receiver *peer.Peer
@@ -61,7 +61,9 @@ func (f *Flow) Open(terms Terms, shared Shared) {
 	f.receiveMaximum = terms.ReceiveMaximum
 	f.receiveMaximumStated = terms.ReceiveMaximumStated
 	if terms.AliasMaximum > 0 {
-		f.changeOptions(func(o *options) { o.aliases = &outboundAliases{maximum: terms.AliasMaximum} })
+		o := f.copyOptions()
+		o.aliases = &outboundAliases{maximum: terms.AliasMaximum}
+		f.setOptions(o)
 	}
 }
 
@@ -70,14 +72,16 @@ func (f *Flow) ApplyLimits(now time.Duration, limits *policy.Direction) {
 	f.limits = limits
 	f.window.Resize(f.env.EffectiveLimit(int(f.receiveMaximum), f.policyWindow()))
 	r := limits.Rates
+	o := f.copyOptions()
 	switch {
 	case r == policy.Rates{}:
-		f.changeOptions(func(o *options) { o.rate = nil })
-	case f.rate() == nil:
-		f.changeOptions(func(o *options) { o.rate = quota.NewRate(r.MessagesPerSecond, r.Burst, r.BytesPerSecond) })
+		o.rate = nil
+	case o.rate == nil:
+		o.rate = quota.NewRate(r.MessagesPerSecond, r.Burst, r.BytesPerSecond)
 	default:
-		f.rate().Set(f.env.Wall(now), r.MessagesPerSecond, r.Burst, r.BytesPerSecond)
+		o.rate.Set(f.env.Wall(now), r.MessagesPerSecond, r.Burst, r.BytesPerSecond)
 	}
+	f.setOptions(o)
 }
 
 // NoteUnsent takes over the driver's count of unsent bytes. A socket that has taken some has made progress.

@@ -16,22 +16,27 @@ type options struct {
 	optionalRules bool             // the rules may rewrite or stop a message that needs nothing else
 }
 
-// changeOptions is the one place where the options change.
-func (f *Flow) changeOptions(change func(*options)) {
-	var changed options
-	if f.options != nil {
-		changed = *f.options
+// copyOptions returns the options, to be changed and given to setOptions.
+func (f *Flow) copyOptions() options {
+	if f.options == nil {
+		return options{}
 	}
-	change(&changed)
+	return *f.options
+}
+
+// setOptions is the one place where the options change.
+func (f *Flow) setOptions(o options) {
 	f.options = nil
-	if changed != (options{}) {
-		f.options = &changed
+	if o != (options{}) {
+		f.options = new(o)
 	}
 }
 
 // SetOptionalRules says whether any optional rule applies to the flow's messages.
 func (f *Flow) SetOptionalRules(apply bool) {
-	f.changeOptions(func(o *options) { o.optionalRules = apply })
+	o := f.copyOptions()
+	o.optionalRules = apply
+	f.setOptions(o)
 }
 
 // HasOptionalRules reports what SetOptionalRules has said.

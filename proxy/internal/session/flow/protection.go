@@ -46,7 +46,9 @@ func (f *Flow) Protected() bool { return f.protection() != nil }
 
 // Protect has publishers wait for the receiver.
 func (f *Flow) Protect(s Subscriber) {
-	f.changeOptions(func(o *options) { o.protection = &protection{Subscriber: s, written: int64(f.receiver.Unsent())} })
+	o := f.copyOptions()
+	o.protection = &protection{Subscriber: s, written: int64(f.receiver.Unsent())}
+	f.setOptions(o)
 }
 
 // ConfigureProtection gives a protected receiver's lag the settings in force.
@@ -60,7 +62,9 @@ func (f *Flow) EndProtection() {
 		return
 	}
 	f.protection().Close()
-	f.changeOptions(func(o *options) { o.protection = nil })
+	o := f.copyOptions()
+	o.protection = nil
+	f.setOptions(o)
 	if f.isIdle() {
 		return
 	}

@@ -12,7 +12,9 @@ import (
 
 // SetTracer starts a trace of all packets that go the flow's way, or with nil ends it.
 func (f *Flow) SetTracer(tracer tracing.Tracer) {
-	f.changeOptions(func(o *options) { o.tracer = tracer })
+	o := f.copyOptions()
+	o.tracer = tracer
+	f.setOptions(o)
 }
 
 // Traced reports whether somebody watches.

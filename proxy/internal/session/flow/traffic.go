@@ -10,7 +10,8 @@ import (
 )
 
 // traffic is the part of a flow that it needs only while it has messages or requests. Most connections are idle, and an
-// idle flow has none. So an exported method either checks isIdle or calls allocTraffic, and the others rely on that.
+// idle flow has none. So an entry point either checks isIdle or calls allocTraffic, and what it calls relies on that.
+// The steps of an Arrival rely on Arrive.
 type traffic struct {
 	queue        queue
 	outgoing     *tail            // of the message that the receiver has had a part of
