@@ -13,7 +13,10 @@ import (
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -74,7 +77,7 @@ type rig struct {
 	woken     bool
 	evicted   bool // the pool has asked for it
 	dialled   bool // a dial is asked for and not yet answered
-	routine   []session.Notice
+	routine   []notice.Notice
 	stalled   [2]bool
 	begun     [2][]byte // the start of a message that is being written
 	ended     [2]turn.End
@@ -208,27 +211,27 @@ func (r *rig) currentPolicy() *policy.Policy { return cmp.Or(r.policy, r.cfg.Pol
 
 func (r *rig) CertifiedUsername() string { return r.certified }
 
-func (r *rig) Identify(*codec.Connect, string) session.Settings {
-	return session.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
+func (r *rig) Identify(*codec.Connect, string) environment.Settings {
+	return environment.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
 }
 
-func (r *rig) Accepted(string) (session.Shared, bool) {
+func (r *rig) Accepted(string) (flow.Shared, bool) {
 	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
 	return r.admission, r.admission.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
 }
 
-func (r *rig) Protect(bool) session.Subscriber {
+func (r *rig) Protect(bool) flow.Subscriber {
 	return r.admission.Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
 		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
 	}})
 }
 
-func (r *rig) Notice(n session.Notice, to turn.Side) {
-	if n == session.ResendStripped || n == session.Overtook { // too common in transcripts for a line of their own
+func (r *rig) Notice(n notice.Notice, to turn.Side) {
+	if n == notice.ResendStripped || n == notice.Overtook { // too common in transcripts for a line of their own
 		r.routine = append(r.routine, n)
 		return
 	}
-	names := []string{session.WindowFull: "window-full", session.WrittenOff: "written-off", session.ReadOnEnded: "read-on-ended", session.MemoryAwaited: "memory-awaited", session.SlowFlush: "slow-flush"}
+	names := []string{notice.WindowFull: "window-full", notice.WrittenOff: "written-off", notice.ReadOnEnded: "read-on-ended", notice.MemoryAwaited: "memory-awaited", notice.SlowFlush: "slow-flush"}
 	r.called(fmt.Sprintf("%s to=%v", names[n], to))
 }
 

@@ -58,7 +58,7 @@ func TestASloppySubscribeIsPassedOnUnderTheQoSCapUnlessThePolicyIsStrict(t *test
 			if _, got := relayed(t, "policy maximum_qos = 1\nopen 4", client, s.packet); got != want {
 				t.Errorf("under a cap the broker got %s", got)
 			}
-			if c, got := relayed(t, "policy strict = true\nopen 4", client, s.packet); got != "" || c.session.Live() {
+			if c, got := relayed(t, "policy strict = true\nopen 4", client, s.packet); got != "" || c.session.Standing().ClientConnected {
 				t.Errorf("under a strict policy the broker got %q, or the client stayed", got)
 			}
 		})

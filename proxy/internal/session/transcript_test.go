@@ -14,6 +14,7 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
@@ -275,9 +276,9 @@ func (c *conversation) mustBeSilent() {
 
 func (c *conversation) check(want words) {
 	got := words{"reason": c.reason.String(), "state": c.status().State}
-	got["flushing"] = fmt.Sprint(c.session.Flushing())
-	got["noted_resend"] = fmt.Sprint(slices.Contains(c.routine, session.ResendStripped))
-	got["noted_overtaking"] = fmt.Sprint(slices.Contains(c.routine, session.Overtook))
+	got["flushing"] = fmt.Sprint(c.session.Standing().Flushing)
+	got["noted_resend"] = fmt.Sprint(slices.Contains(c.routine, notice.ResendStripped))
+	got["noted_overtaking"] = fmt.Sprint(slices.Contains(c.routine, notice.Overtook))
 	got["lag"] = fmt.Sprint(c.status().LagMessages)
 	got["memory"] = fmt.Sprint(c.state.Memory.Used())
 	totals := map[string]int64{"properties_dropped": c.counters.PropertiesDropped.Load()}

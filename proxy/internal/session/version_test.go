@@ -3,10 +3,10 @@ package session_test
 import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 )
 
-func (r *rig) Dial(why session.Dial) {
+func (r *rig) Dial(why handshake.Dial) {
 	r.dialled = true
 	r.called([]string{"dial", "redial", "redial-if-legacy", "redial-if-3.1"}[why])
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 )
 
 func openRig(cfg *config.Config) *rig {
@@ -49,7 +49,7 @@ func TestAFloodIsCountedInFewCallsAndALoneLargeMessageExactly(t *testing.T) {
 
 type steps []string
 
-func (s *steps) Trace(_ time.Duration, step session.Step) {
+func (s *steps) Trace(_ time.Duration, step tracing.Step) {
 	line := fmt.Sprintf("%s %v %d to %v %s %s", step.Action, step.Type, step.ID, step.To, step.Topic, step.Detail)
 	*s = append(*s, strings.Join(strings.Fields(line), " "))
 }

@@ -13,9 +13,9 @@ func TestAConnectionThatReadsABacklogSaysNothingOfTheBrokersHealth(t *testing.T)
 	r := openRig(plainConfig(config.Protocol311))
 	expect := func(when string, tells bool) {
 		t.Helper()
-		s := r.session
-		if s.BrokerBacklogged() == tells || s.BrokerOwes() != tells || s.CanPingBroker() != tells {
-			t.Errorf("%s: backlogged %t, owes %t, can be pinged %t", when, s.BrokerBacklogged(), s.BrokerOwes(), s.CanPingBroker())
+		h := r.session.BrokerHealth()
+		if h.Backlogged == tells || h.Owes != tells || h.Pingable != tells {
+			t.Errorf("%s: backlogged %t, owes %t, can be pinged %t", when, h.Backlogged, h.Owes, h.Pingable)
 		}
 	}
 	message := encode(codec.V311, "PUBLISH", parseWords([]string{"qos=0", "payload=1000*x"}))
