@@ -24,6 +24,9 @@ func (e *endState) state() *endState { return e }
 // closing reports whether the handler has let go of the socket. It has no more events, and what it reads is dropped.
 func (e *endState) closing() bool { return e.end >= turn.Close }
 
+// paused reports whether the handler has stopped the reading of the socket. A closing socket is always read.
+func (e *endState) paused(wants turn.Wants) bool { return !e.closing() && !wants.Read[e.side] }
+
 // progressExtendsClose reports whether a read or a write restarts the time limit. A closing broker gets as long
 // as it keeps working. A client does not, or it could hold its socket open for ever.
 func (e *endState) progressExtendsClose() bool { return e.closing() && e.side == turn.Broker }

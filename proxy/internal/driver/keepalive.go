@@ -7,7 +7,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
-// slowKeepAlive finds a vanished client in about twenty minutes, and seldom wakes a radio.
+// slowKeepAlive finds a vanished client in about twenty minutes, and seldom turns a radio on.
 var slowKeepAlive = net.KeepAliveConfig{Enable: true, Idle: 10 * time.Minute, Interval: 75 * time.Second, Count: 9}
 
 // ProbeClient implements Link.

@@ -224,7 +224,7 @@ func (l *loop) yield(now time.Duration) {
 		l.busySince = now
 	} else if now-l.busySince > yieldTime {
 		l.busySince = now
-		wakeRuntimeMonitor()
+		resumeRuntimeMonitor()
 		runtime.Gosched()
 	}
 }

@@ -10,24 +10,18 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 )
 
-// withDescriptor calls f with a socket's descriptor, unless sluice has closed it.
-func withDescriptor(conn net.Conn, f func(fd int)) {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return
-	}
-	if raw, err := socket.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
-	}
-}
-
 // peerHasClosed reports whether a close or a reset has arrived, however much unread data lies before it.
 func peerHasClosed(conn net.Conn) (closed bool) {
-	withDescriptor(conn, func(fd int) {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return false
+	}
+	err := rawconn.Control(socket, func(fd int) error {
 		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
-		closed = err == nil && n > 0
+		closed = n > 0
+		return err
 	})
-	return closed
+	return err == nil && closed
 }
 
 // ProbeClient implements Link.
@@ -37,7 +31,14 @@ func (c *conn) ProbeClient() {
 	}
 }
 
-func probeSlowly(conn net.Conn) { withDescriptor(conn, setSlowKeepAlive) }
+func probeSlowly(conn net.Conn) {
+	if socket, ok := conn.(syscall.Conn); ok {
+		_ = rawconn.Control(socket, func(fd int) error { // a closed socket needs no probe
+			setSlowKeepAlive(fd)
+			return nil
+		})
+	}
+}
 
 // setSlowKeepAlive leaves the interval and the count to the system, whose defaults are those of slowKeepAlive.
 func setSlowKeepAlive(fd int) {

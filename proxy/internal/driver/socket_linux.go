@@ -60,7 +60,7 @@ func (s *socket) measure(t *turn.Turn) {
 func (s *socket) noteEvents(events uint32) {
 	if events&hangUps != 0 && !s.hungUp {
 		s.hungUp = true
-		if s.paused() {
+		if s.paused(s.conn.wants) {
 			s.conn.Wake() // no read will tell the handler, so a Tick does
 		}
 	}
@@ -69,12 +69,9 @@ func (s *socket) noteEvents(events uint32) {
 	s.queueIfReady()
 }
 
-// paused reports whether the handler has stopped the reading of this socket. A closing socket is always read.
-func (s *socket) paused() bool { return !s.closing() && !s.conn.wants.Read[s.side] }
-
 func (s *socket) wantsRead() bool {
 	ended := s.eof || s.fd < 0
-	return s.readable && !ended && !s.paused()
+	return s.readable && !ended && !s.paused(s.conn.wants)
 }
 
 func (s *socket) queueIfReady() {

@@ -82,7 +82,7 @@ func (s *stream) readAll() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for !s.eof {
-		if busy != nil && s.paused() { // thousands of paused readers would each keep one
+		if busy != nil && s.paused(p.wants) { // thousands of paused readers would each keep one
 			p.driver.inputs.Put(busy)
 			busy = nil
 		}
@@ -113,7 +113,7 @@ func (s *stream) readAll() {
 func (s *stream) awaitRoom() int {
 	p := s.pair
 	for !s.closing() && !s.closed {
-		if s.paused() {
+		if s.paused(p.wants) {
 			s.startWatch()
 			p.resumed.Wait()
 			continue
@@ -130,9 +130,6 @@ func (s *stream) awaitRoom() int {
 	return busyRead
 }
 
-// paused reports whether the handler has stopped the reading of this stream. A closing stream is always read.
-func (s *stream) paused() bool { return !s.closing() && !s.pair.wants.Read[s.side] }
-
 // startWatch looks for a close that lies behind bytes which are not being read, whatever the transport above the socket.
 func (s *stream) startWatch() {
 	if s.watch == nil && !s.hungUp {
@@ -148,7 +145,7 @@ func (s *stream) checkHangUp() {
 	s.hungUp = peerHasClosed(bare(s.conn))
 	if s.hungUp {
 		s.pair.tick()
-	} else if s.paused() {
+	} else if s.paused(s.pair.wants) {
 		s.startWatch()
 	}
 }

@@ -46,9 +46,9 @@ func shutdown(fd int32) { _, _, _ = unix.RawSyscall(unix.SYS_SHUTDOWN, uintptr(f
 // closeSocket cannot block, as no socket has SO_LINGER.
 func closeSocket(fd int32) { _, _, _ = unix.RawSyscall(unix.SYS_CLOSE, uintptr(fd), 0, 0) }
 
-// wakeRuntimeMonitor makes one system call that the scheduler is told of. That wakes the runtime's monitor
+// resumeRuntimeMonitor makes one system call that the scheduler is told of. That resumes the runtime's monitor
 // thread, which polls for other goroutines' sockets.
-func wakeRuntimeMonitor() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
+func resumeRuntimeMonitor() { _, _, _ = unix.Syscall(unix.SYS_GETPID, 0, 0, 0) }
 
 // detach takes a socket away from the runtime's poller. If it fails, conn is as it was.
 func detach(conn net.Conn) (fd int, err error) {

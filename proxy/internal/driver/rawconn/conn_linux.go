@@ -79,20 +79,14 @@ func (c *Conn) CloseWrite() error {
 	return c.control(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) })
 }
 
-// control calls f with the descriptor, whoever has it.
+// control is Control, except that a socket which has not been used stays out of the runtime's poller.
 func (c *Conn) control(f func(fd int) error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.fd >= 0 {
 		return f(c.fd)
 	}
-	raw, err := c.polled.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var result error
-	err = raw.Control(func(fd uintptr) { result = f(int(fd)) })
-	return errors.Join(err, result)
+	return Control(c.polled, f)
 }
 
 // SyscallConn implements syscall.Conn.

@@ -48,13 +48,11 @@ func Listen(address string) (net.Listener, error) {
 
 // Duplicate returns another descriptor for a socket, which the runtime's poller does not know.
 func Duplicate(socket syscall.Conn) (fd int, err error) {
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	var dupErr error
-	err = raw.Control(func(own uintptr) { fd, dupErr = unix.FcntlInt(own, unix.F_DUPFD_CLOEXEC, 0) })
-	return fd, errors.Join(err, os.NewSyscallError("dup", dupErr))
+	err = Control(socket, func(own int) (dupErr error) {
+		fd, dupErr = unix.FcntlInt(uintptr(own), unix.F_DUPFD_CLOEXEC, 0)
+		return os.NewSyscallError("dup", dupErr)
+	})
+	return fd, err
 }
 
 func (l *listener) Accept() (net.Conn, error) {

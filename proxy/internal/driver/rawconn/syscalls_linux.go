@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// None of these calls can block, so they are made without telling the scheduler, which would wake its monitor thread for them.
+// None of these calls can block, so they are made without telling the scheduler, which would resume its monitor thread for them.
 
 const socketFlags = unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
 

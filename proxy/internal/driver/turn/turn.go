@@ -74,7 +74,7 @@ type Handler interface {
 	EOF(t *Turn, from Side, err error)
 	// WriteFailed says, once, that output for a side is being discarded. The side is still read.
 	WriteFailed(t *Turn, to Side, err error)
-	// Tick follows a deadline, a wake-up, or a side's socket taking bytes that were unsent.
+	// Tick follows a deadline, a call of Wake, or a side's socket taking bytes that were unsent.
 	// Spare calls are harmless.
 	Tick(t *Turn)
 	// Settle follows every event, once its output has been offered to the sockets and Unsent is
