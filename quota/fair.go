@@ -2,6 +2,8 @@ package quota
 
 // Fair is a window that many members share. Credit that is given back goes to the waiting members
 // in weighted round robin, with constant work for each credit. It is not safe for concurrent use.
+//
+// Deprecated: Sluice does not use Fair, and it gets no new features. This package has no replacement for it.
 type Fair struct {
 	size, used int
 	waiting    int
@@ -9,6 +11,8 @@ type Fair struct {
 }
 
 // Member is one user of a Fair.
+//
+// Deprecated: Member serves only [Fair], which is deprecated.
 type Member struct {
 	// Weight is how many credits it gets in a turn. Zero counts as 1.
 	Weight int32

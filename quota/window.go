@@ -1,4 +1,4 @@
-// Package quota holds the arithmetic of flow control: windows, the fair shared window, rates,
+// Package quota holds the arithmetic of flow control: windows, rates,
 // the adaptive limit and the memory budget. It knows nothing of MQTT and reads no clock.
 package quota
 
