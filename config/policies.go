@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/hcl/v2"
 
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/policy"
 )
 
@@ -208,9 +209,8 @@ func covers(globs, others []string) bool {
 	if len(others) == 0 {
 		others = []string{"*"}
 	}
-	match := policy.Match{ClientID: globs}
 	for _, other := range others {
-		if !match.Fits(policy.Client{ID: other}) {
+		if !selector.AnyGlob(globs, other) {
 			return false
 		}
 	}

@@ -2,8 +2,8 @@ package policy
 
 import (
 	"net/netip"
-	"slices"
-	"strings"
+
+	"github.com/mqtt-sluice/sluice/internal/selector"
 )
 
 // Client is what is known of a client when its policy is chosen.
@@ -28,8 +28,8 @@ type Match struct {
 
 // Fits reports whether m selects c.
 func (m Match) Fits(c Client) bool {
-	names := anyGlob(m.ClientID, c.ID) && anyGlob(m.Username, c.Username) && anyGlob(m.Listener, c.Listener)
-	return names && anyGlob(m.Cert, c.CertNames...) && anyNetwork(m.Source, c.Source)
+	s := selector.Selector{ClientID: m.ClientID, Username: m.Username, Listener: m.Listener, Cert: m.Cert, Networks: m.Source}
+	return s.Fits(selector.Client(c))
 }
 
 // Set is the policies of one configuration.
@@ -48,41 +48,4 @@ func (s Set) Select(c Client) *Policy {
 		}
 	}
 	return s.Default
-}
-
-// anyNetwork reports whether one of the networks contains the address, or there are no networks.
-func anyNetwork(networks []netip.Prefix, address netip.Addr) bool {
-	// A prefix contains no address with a zone, and an IPv4 prefix none that is mapped into IPv6.
-	address = address.Unmap().WithZone("")
-	return len(networks) == 0 || slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(address) })
-}
-
-// anyGlob reports whether one of the patterns matches one of the names, or there are no patterns.
-func anyGlob(patterns []string, names ...string) bool {
-	for _, pattern := range patterns {
-		for _, name := range names {
-			if glob(pattern, name) {
-				return true
-			}
-		}
-	}
-	return len(patterns) == 0
-}
-
-// glob matches the text before the first * at the start of the name, the text after the last at its end, and each
-// piece between at its first occurrence. It never backtracks, so a client cannot choose a name that is slow to match.
-func glob(pattern, name string) bool {
-	piece, pattern, hasStar := strings.Cut(pattern, "*")
-	if !hasStar {
-		return piece == name
-	}
-	name, found := strings.CutPrefix(name, piece)
-	for found {
-		piece, pattern, hasStar = strings.Cut(pattern, "*")
-		if !hasStar {
-			return strings.HasSuffix(name, piece)
-		}
-		_, name, found = strings.Cut(name, piece)
-	}
-	return false
 }

@@ -2,23 +2,8 @@ package policy
 
 import (
 	"net/netip"
-	"regexp"
-	"strings"
 	"testing"
-
-	"pgregory.net/rapid"
-
-	_ "github.com/mqtt-sluice/sluice/internal/mqtttest/seeded"
 )
-
-func TestAGlobMatchesAsItsRegularExpressionWould(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		pattern, name := rapid.StringMatching(`[ab/*]{0,6}`).Draw(t, "glob"), rapid.StringMatching(`[ab/]{0,8}`).Draw(t, "name")
-		if want := regexp.MustCompile("^" + strings.ReplaceAll(pattern, "*", ".*") + "$").MatchString(name); glob(pattern, name) != want {
-			t.Fatalf("want %v", want)
-		}
-	})
-}
 
 func TestTheFirstPolicyWhoseEveryListFitsWins(t *testing.T) {
 	set := Set{Default: &Policy{Name: "default"}, Matched: []*Policy{

@@ -9,7 +9,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -56,7 +56,7 @@ func (p *pages) client(w http.ResponseWriter, r *http.Request) {
 // bansOn returns the bans that name an identifier.
 func bansOn(id string, all []adminapi.Ban) (bans []adminapi.Ban) {
 	for _, b := range all {
-		fitsGlob := b.Glob && policy.Match{ClientID: []string{b.ClientID}}.Fits(policy.Client{ID: id})
+		fitsGlob := b.Glob && selector.Glob(b.ClientID, id)
 		if b.ClientID != "" && (b.ClientID == id || fitsGlob) {
 			bans = append(bans, b)
 		}

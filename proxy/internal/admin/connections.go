@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
@@ -29,7 +29,7 @@ func (h *handlers) connections(w http.ResponseWriter, r *http.Request) {
 
 // selection is a parsed query.
 type selection struct {
-	globs         map[string]policy.Match
+	globs         map[string][]string
 	limit, offset int
 	byID          bool
 }
@@ -59,11 +59,11 @@ func filters(c *stats.Connection, name string) (field string, known bool) {
 }
 
 func parseQuery(query url.Values, limit int) (s selection, err error) {
-	s = selection{globs: map[string]policy.Match{}, limit: limit}
+	s = selection{globs: map[string][]string{}, limit: limit}
 	for name, values := range query {
 		switch _, isFilter := filters(new(stats.Connection), name); {
 		case isFilter:
-			s.globs[name] = policy.Match{ClientID: values}
+			s.globs[name] = values
 		case name == "limit":
 			s.limit, err = strconv.Atoi(values[0])
 			if err != nil || s.limit < 0 {
@@ -85,8 +85,8 @@ func parseQuery(query url.Values, limit int) (s selection, err error) {
 }
 
 func (s *selection) excludes(c *stats.Connection) bool {
-	for name, match := range s.globs {
-		if field, _ := filters(c, name); !match.Fits(policy.Client{ID: field}) {
+	for name, globs := range s.globs {
+		if field, _ := filters(c, name); !selector.AnyGlob(globs, field) {
 			return true
 		}
 	}

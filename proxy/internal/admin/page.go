@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
@@ -168,8 +168,8 @@ func (p *pages) closesMentioning(text string) (found adminapi.Closes) {
 
 // choose returns a page of the selected connections that have a text in their identifier, username or source.
 func choose(all []stats.Connection, chosen *selection, text string) part[*stats.Connection] {
-	match := policy.Match{ClientID: []string{"*" + text + "*"}}
-	hasText := func(field string) bool { return match.Fits(policy.Client{ID: field}) }
+	glob := "*" + text + "*"
+	hasText := func(field string) bool { return selector.Glob(glob, field) }
 	offset := min(chosen.offset, len(all))
 	best := leaders{size: offset + min(chosen.limit, maxPage), compare: chosen.compare}
 	for i := range all {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
@@ -27,8 +27,10 @@ const (
 func (h *History) choose(f adminapi.Filter) []*Close {
 	f.ClientID = clipAll(f.ClientID)
 	f.Username = clipAll(f.Username)
-	wanted := filter.New(f)
-	return slices.DeleteFunc(h.newestFirst(), func(c *Close) bool { return !wanted.Fits(c.ClientID, c.Username, c.Source.Addr()) })
+	wanted := selector.Parse(f.ClientID, f.Username, f.Source)
+	return slices.DeleteFunc(h.newestFirst(), func(c *Close) bool {
+		return !wanted.Fits(selector.Client{ID: c.ClientID, Username: c.Username, Source: c.Source.Addr()})
+	})
 }
 
 // clipAll lets a long name, given in full, find the part of it that was kept.
@@ -41,7 +43,7 @@ func clipAll(names []string) (clipped []string) {
 
 // Find answers a query, but for the flapping identifiers.
 func (h *History) Find(q adminapi.ClosesQuery) adminapi.Closes {
-	chosen := slices.DeleteFunc(h.choose(q.Filter), func(c *Close) bool { return !filter.Globs(q.Reason, c.Reason.String()) })
+	chosen := slices.DeleteFunc(h.choose(q.Filter), func(c *Close) bool { return !selector.AnyGlob(q.Reason, c.Reason.String()) })
 	page := adminapi.Closes{Total: len(chosen), Offset: q.Offset, Closes: []adminapi.Close{}}
 	chosen = chosen[min(q.Offset, len(chosen)):]
 	for _, c := range chosen[:min(q.Limit, len(chosen))] {

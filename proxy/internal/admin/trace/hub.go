@@ -11,7 +11,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
@@ -49,7 +49,7 @@ func (h *Hub) Add(f adminapi.Filter) (*Watcher, error) {
 	if h.Watchers() >= MaxWatchers {
 		return nil, fmt.Errorf("%d traces are running, which is the most: end one first", MaxWatchers)
 	}
-	w := newWatcher(filter.New(f), &h.dropped)
+	w := newWatcher(selector.Parse(f.ClientID, f.Username, f.Source), &h.dropped)
 	h.watchers.Store(new(append(slices.Clone(h.current()), w)))
 	return w, nil
 }
@@ -72,7 +72,7 @@ type Tap struct {
 func (h *Hub) Tap(epoch time.Time, clientID, username string, source netip.AddrPort) *Tap {
 	var following []*Watcher
 	for _, w := range h.current() {
-		if w.filter.Fits(clientID, username, source.Addr()) {
+		if w.filter.Fits(selector.Client{ID: clientID, Username: username, Source: source.Addr()}) {
 			following = append(following, w)
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 )
 
 // backlog is how many lines wait for one reader.
@@ -14,7 +14,7 @@ const backlog = 4096
 
 // Watcher is one trace's queue of lines.
 type Watcher struct {
-	filter     filter.Filter
+	filter     selector.Selector
 	ready      chan struct{}
 	isFull     atomic.Bool
 	dropped    atomic.Int64 // since the last Take
@@ -24,7 +24,7 @@ type Watcher struct {
 	lines []adminapi.TraceLine
 }
 
-func newWatcher(f filter.Filter, allDropped *atomic.Int64) *Watcher {
+func newWatcher(f selector.Selector, allDropped *atomic.Int64) *Watcher {
 	return &Watcher{filter: f, ready: make(chan struct{}, 1), allDropped: allDropped}
 }
 

@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
+	"github.com/mqtt-sluice/sluice/internal/selector"
 	"github.com/mqtt-sluice/sluice/policy"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/filter"
 )
 
 // Target is a selector that has been checked. Its Source has one spelling, so equal targets have equal selectors.
@@ -66,15 +66,17 @@ func parseNetwork(s string) (netip.Prefix, error) {
 
 // Fits reports whether the target selects a client.
 func (t Target) Fits(c policy.Client) bool {
-	fromThere := !t.network.IsValid() || t.network.Contains(c.Source.Unmap().WithZone(""))
-	return fromThere && t.fitsName(t.ClientID, c.ID) && t.fitsName(t.Username, c.Username)
-}
-
-func (t Target) fitsName(wanted, name string) bool {
-	if wanted == "" || wanted == name {
-		return true
+	s := selector.Selector{Exact: !t.Glob}
+	if t.ClientID != "" {
+		s.ClientID = []string{t.ClientID}
 	}
-	return t.Glob && filter.Globs([]string{wanted}, name)
+	if t.Username != "" {
+		s.Username = []string{t.Username}
+	}
+	if t.network.IsValid() {
+		s.Networks = []netip.Prefix{t.network}
+	}
+	return s.Fits(selector.Client(c))
 }
 
 // key names the target, here and in Redis.
