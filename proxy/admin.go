@@ -20,10 +20,10 @@ import (
 
 // adminPort is the admin socket. It outlasts reloads that keep its address.
 type adminPort struct {
-	port    net.Listener
-	http    *http.Server
-	history *stats.History // it is handed on to a port at another address
-	sample  func() stats.Sample
+	port     net.Listener
+	http     *http.Server
+	closeLog *stats.Samples // it is handed on to a port at another address
+	sample   func() stats.Sample
 }
 
 func (s *Server) prepareAdmin(next, old *setup) error {
@@ -39,9 +39,9 @@ func (s *Server) prepareAdmin(next, old *setup) error {
 	if err != nil {
 		return fmt.Errorf("admin: %w", err)
 	}
-	next.admin = &adminPort{port: guardAdmin(port), history: new(stats.History), sample: adminView{s}.sample}
+	next.admin = &adminPort{port: guardAdmin(port), samples: new(stats.Samples), sample: adminView{s}.sample}
 	if old.admin != nil {
-		next.admin.history = old.admin.history
+		next.admin.samples = old.admin.samples
 	}
 	next.admin.http = &http.Server{
 		Handler:           admin.Handler(adminView{s}, &s.counters),
@@ -54,11 +54,11 @@ func (s *Server) prepareAdmin(next, old *setup) error {
 	return nil
 }
 
-// serve answers requests, and records the history, until the port is closed.
+// serve answers requests, and records the samples, until the port is closed.
 func (a *adminPort) serve(log hclog.Logger) {
 	serving, stop := context.WithCancel(context.Background())
 	var recording sync.WaitGroup
-	recording.Go(func() { a.history.Record(serving, a.sample) })
+	recording.Go(func() { a.samples.Record(serving, a.sample) })
 	defer recording.Wait()
 	defer stop()
 	if err := a.http.Serve(a.port); !errors.Is(err, http.ErrServerClosed) {
@@ -87,10 +87,10 @@ func (v adminView) Ready() error {
 	}
 	stalled := false
 	for _, l := range v.s.setup.Load().listeners {
-		if l.upstream.pool.Ready() {
+		if l.upstream.brokers.Ready() {
 			return nil
 		}
-		for _, a := range l.upstream.pool.Status() {
+		for _, a := range l.upstream.brokers.Status() {
 			stalled = stalled || a.Stalled
 		}
 	}
@@ -113,7 +113,7 @@ func (v adminView) Status() stats.Status {
 	status.Addresses = v.addresses()
 	status.Observing = observing(current.cfg.Policies)
 	if current.admin != nil {
-		status.History = current.admin.history
+		status.Samples = current.admin.samples
 	}
 	if s.cluster != nil {
 		fleet := s.cluster.Status()
@@ -125,7 +125,7 @@ func (v adminView) Status() stats.Status {
 func (v adminView) addresses() (all []stats.Address) {
 	current := v.s.setup.Load()
 	for _, u := range current.cfg.Upstreams {
-		for _, a := range current.upstreams[u.Name].pool.Status() {
+		for _, a := range current.upstreams[u.Name].brokers.Status() {
 			a.Load = v.s.shield.Load(a.Upstream, a.Address)
 			all = append(all, a)
 		}

@@ -11,7 +11,7 @@ import (
 func (v adminView) Top(q adminapi.TopQuery) adminapi.Top { return v.s.top.Report(q) }
 
 func (v adminView) Closes(q adminapi.ClosesQuery) adminapi.Closes {
-	closes := v.s.history.Find(q)
+	closes := v.s.closeLog.Find(q)
 	closes.Flapping = v.flapping(q.Filter)
 	return closes
 }
@@ -20,7 +20,7 @@ func (v adminView) Flapping() []adminapi.Flapping { return v.flapping(adminapi.F
 
 func (v adminView) flapping(f adminapi.Filter) []adminapi.Flapping {
 	now := time.Now()
-	return v.s.history.Flapping(now, f, v.s.flapping.Pauses(now))
+	return v.s.closeLog.Flapping(now, f, v.s.flapping.Pauses(now))
 }
 
 func (v adminView) WatchTotals() adminapi.WatchTotals {

@@ -16,12 +16,12 @@ const (
 	adminRetryPause  = 20 * time.Millisecond
 )
 
-// adminListener keeps the admin port answering when sockets or descriptors run short. Its sockets have a pool
+// adminListener keeps the admin port answering when sockets or descriptors run short. Its sockets have a lobby
 // of their own, which sheds the one that has gone longest without an answer. It also holds a few descriptors
 // in reserve, for a limit that is lowered below what clients already use.
 type adminListener struct {
 	net.Listener
-	pool   *unaccepted.Pool
+	lobby  *unaccepted.Lobby
 	open   context.Context
 	cancel context.CancelFunc
 
@@ -31,7 +31,7 @@ type adminListener struct {
 
 // guardAdmin wraps the admin port's socket.
 func guardAdmin(port net.Listener) net.Listener {
-	l := &adminListener{Listener: port, pool: unaccepted.NewPool(adminBounds)}
+	l := &adminListener{Listener: port, lobby: unaccepted.NewLobby(adminBounds)}
 	l.open, l.cancel = context.WithCancel(context.Background())
 	l.takeSpares()
 	return l
@@ -45,7 +45,7 @@ func adminBounds() unaccepted.Bounds {
 // Accept implements net.Listener.
 func (l *adminListener) Accept() (net.Conn, error) {
 	for {
-		l.pool.AwaitRoom(l.open, 0, func(unaccepted.Shortage) {})
+		l.lobby.AwaitRoom(l.open, 0, func(unaccepted.Shortage) {})
 		conn, err := l.Listener.Accept()
 		if err == nil {
 			return l.add(conn), nil
@@ -58,7 +58,7 @@ func (l *adminListener) Accept() (net.Conn, error) {
 }
 
 func (l *adminListener) add(conn net.Conn) net.Conn {
-	c := &adminConn{Conn: conn, listener: l, place: l.pool.Add(netip.Addr{}, 0)}
+	c := &adminConn{Conn: conn, listener: l, place: l.lobby.Add(netip.Addr{}, 0)}
 	c.place.OnShed(func(unaccepted.Shortage) { _ = c.Close() })
 	return c
 }
@@ -67,7 +67,7 @@ func (l *adminListener) add(conn net.Conn) net.Conn {
 func (l *adminListener) freeDescriptor() {
 	freed := l.closeSpare()
 	if !freed {
-		freed = l.pool.ShedOldest()
+		freed = l.lobby.ShedOldest()
 	}
 	if !freed {
 		time.Sleep(adminRetryPause)

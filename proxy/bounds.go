@@ -20,15 +20,15 @@ const (
 	// Unaccepted sockets get a place for each bytesPerPlace of memory_limit, which is about what a queueing client costs.
 	bytesPerPlace = 4 << 10
 	leastPlaces   = 8192
-	// leastPoolMemory has room for the largest CONNECT.
-	leastPoolMemory = 1 << 20
-	// poolPatience allows for a handshake on a slow link or a slow device.
-	poolPatience = 3 * time.Second
+	// leastLobbyMemory has room for the largest CONNECT.
+	leastLobbyMemory = 1 << 20
+	// lobbyPatience allows for a handshake on a slow link or a slow device.
+	lobbyPatience = 3 * time.Second
 
 	descriptorAdvice = "out of file descriptors: each client needs two, so raise the limit (ulimit -n)"
 )
 
-// clientBounds is the size of the pool of unaccepted sockets. Each counts as two descriptors from the start, so its dial never lacks one.
+// clientBounds is the size of the lobby of unaccepted sockets. Each counts as two descriptors from the start, so its dial never lacks one.
 func (s *services) clientBounds() unaccepted.Bounds {
 	limit := descriptorLimit()
 	eventLoops := runtime.GOMAXPROCS(0)
@@ -37,8 +37,8 @@ func (s *services) clientBounds() unaccepted.Bounds {
 	return unaccepted.Bounds{
 		Connections: max(forClients/2, 1),
 		Places:      int(max(memoryLimit/bytesPerPlace, leastPlaces)),
-		Memory:      int(max(memoryLimit/8, leastPoolMemory)),
-		Patience:    poolPatience,
+		Memory:      int(max(s.state.Memory.ForUnaccepted(), leastLobbyMemory)),
+		Patience:    lobbyPatience,
 	}
 }
 

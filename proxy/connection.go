@@ -73,7 +73,7 @@ func (c *connection) Panicked(t *turn.Turn, value any, stack []byte) {
 func (c *connection) Done() {
 	s := c.host.services
 	defer s.connections.Done()
-	c.host.leavePool()
+	c.host.leaveLobby()
 	if c.Session == nil {
 		return
 	}

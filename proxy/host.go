@@ -139,7 +139,7 @@ func (h *host) Dial(why session.Dial) {
 		return
 	}
 	u := h.listener.upstream
-	via := admission.Route{Pool: u.pool, Source: h.source, Local: h.local, Certificate: h.certificate, Records: h.services.records(u.cfg)}
+	via := admission.Route{Brokers: u.brokers, Source: h.source, Local: h.local, Certificate: h.certificate, Records: h.services.records(u.cfg)}
 	if why != session.DialFirst {
 		h.entry.Redial(via, why)
 		return
@@ -155,7 +155,7 @@ func (h *host) GaveUp() {
 }
 
 // ConnectAnswered implements session.Host.
-func (h *host) ConnectAnswered() { h.entry.Admission().ConnectAnswered() }
+func (h *host) ConnectAnswered() { h.entry.Seat().ConnectAnswered() }
 
 // Accepted implements session.Host.
 func (h *host) Accepted(clientID string) (session.Shared, bool) {
@@ -181,7 +181,7 @@ func (h *host) Protect(late bool) session.Subscriber {
 	if late && len(h.policy.Backpressure.Topics) == 0 {
 		h.services.events.warn(protectedLate, "backpressure does not know what this client has already subscribed to: set its topics, or have it reconnect", h.logFields()...)
 	}
-	return h.entry.Admission().Protect(backpressure.Client{ID: h.entry.ID(), Report: h.logBackpressure})
+	return h.entry.Seat().Limiter().Protect(backpressure.Client{ID: h.entry.ID(), Report: h.logBackpressure})
 }
 
 func (h *host) logBackpressure(e backpressure.Event, subscriber string) {

@@ -60,7 +60,7 @@ func (h *host) beginBrokerWatch() {
 	h.watch.traffic.Store(address.Traffic())
 	h.setWaiting(h.session.BrokerOwes())
 	if address.Bypassed() {
-		h.entry.Admission().Bypassed()
+		h.entry.Seat().Bypassed()
 	}
 }
 
@@ -81,7 +81,7 @@ func (h *host) setWaiting(waiting bool) {
 func (h *host) endBrokerWatch() {
 	h.setWaiting(false)
 	if !h.identified() {
-		h.listener.upstream.pool.NoteEmptyConnection()
+		h.listener.upstream.brokers.NoteEmptyConnection()
 	}
 }
 
@@ -107,7 +107,7 @@ func (b brokerConnections) Ping(address *route.Traffic) bool {
 func (b brokerConnections) Bypass(address *route.Traffic) {
 	for _, c := range b.registry.all() {
 		if c.host.watch.traffic.Load() == address {
-			c.post(func(*turn.Turn) { c.host.entry.Admission().Bypassed() })
+			c.post(func(*turn.Turn) { c.host.entry.Seat().Bypassed() })
 		}
 	}
 }

@@ -3,14 +3,14 @@ package proxy
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/closes"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-// This file is a connection's part in what an operator can look up: top, the history of closes, and traces.
+// This file is a connection's part in what an operator can look up: top, the log of closes, and traces.
 
 // Count implements session.Host.
 func (h *host) Count(to turn.Side, topic []byte, messages, bytes int) {
@@ -23,10 +23,10 @@ func (h *host) countConnect() {
 	h.services.top.Shard(h.link.Shard()).CountConnect(h.client.ID, h.client.Username, h.client.Source)
 }
 
-// recordClose adds the connection's end to the history, and to the traces that follow it.
+// recordClose adds the connection's end to the log of closes, and to the traces that follow it.
 func (h *host) recordClose(r reason.Reason, detail string) {
 	now := time.Now()
-	c := history.Close{
+	c := closes.Close{
 		At: now, Lasted: now.Sub(h.services.state.Epoch) - h.arrived,
 		ClientID: h.clientID(), Username: h.client.Username, Source: h.source, Listener: h.client.Listener,
 		Accepted: h.place == nil, Reason: r, Detail: detail,
@@ -37,7 +37,7 @@ func (h *host) recordClose(r reason.Reason, detail string) {
 	if r == reason.TakenOver || r == reason.Superseded {
 		c.NewSource, _ = h.entry.Successor()
 	}
-	h.services.history.Add(c)
+	h.services.closeLog.Add(c)
 	if tap := h.tap(); tap != nil {
 		tap.Closed(now, r, detail)
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/closes"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
@@ -93,7 +93,7 @@ func (s *Server) acceptFailed(port net.Listener, details ...any) {
 	s.events.warn(acceptFailure, "cannot accept", append([]any{"address", port.Addr().String()}, details...)...)
 }
 
-// welcome gives a new socket its place in the pool, and starts to serve it.
+// welcome gives a new socket its place in the lobby, and starts to serve it.
 func (s *Server) welcome(raw net.Conn, l *listener) {
 	if l == nil { // a reload is just removing it
 		_ = raw.Close()
@@ -138,7 +138,7 @@ func (s *Server) handshake(a arrival) {
 	a.place.Remove()
 }
 
-// shedError is why a handshake was interrupted, if the pool shed its socket.
+// shedError is why a handshake was interrupted, if the lobby shed its socket.
 type shedError unaccepted.Shortage
 
 func (shedError) Error() string { return reason.CrowdedOut.String() }
@@ -146,7 +146,7 @@ func (shedError) Error() string { return reason.CrowdedOut.String() }
 func (s *Server) handshakeEnded(a arrival, client *transport.Client, r reason.Reason, detail string) {
 	s.counters.For(stats.NoPolicy, 0).Closes[r].Add(1)
 	s.events.closed(r, detail, "listener", a.listener.cfg.Name, "source", client.Source.String())
-	s.history.Add(history.Close{
+	s.closeLog.Add(closes.Close{
 		At: time.Now(), Lasted: s.now() - a.at, Source: client.Source, Listener: a.listener.cfg.Name, Reason: r, Detail: detail,
 	})
 }

@@ -6,32 +6,22 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-// place is a connection's part in the pool of unaccepted sockets. It remembers what the pool has been told,
-// so that an event which changes nothing takes no lock.
+// place is a connection's part in the lobby of unaccepted sockets.
 type place struct {
 	*unaccepted.Socket
 	handshakeMemory int // what its transport costs, which counts until the CONNECT is whole
-	memory          int
-	waiting         bool
-	lingering       bool
 }
 
 // reportPlace ends an event of a connection that the broker has not accepted.
 func (h *host) reportPlace() {
-	p := h.place
-	memory := h.session.ConnectMemory()
-	switch {
-	case p.lingering:
+	switch memory := h.session.ConnectMemory(); {
 	case h.session.Closed():
-		p.lingering = true
-		p.Linger()
-	case h.identified() && (!p.waiting || memory != p.memory):
-		p.waiting = true
-		p.Wait(memory)
-	case memory != p.memory:
-		p.SetMemory(p.handshakeMemory + memory)
+		h.place.Linger()
+	case h.identified():
+		h.place.Wait(memory)
+	case memory > 0:
+		h.place.SetMemory(h.place.handshakeMemory + memory)
 	}
-	p.memory = memory
 }
 
 // shed closes the connection at once, without lingering, as its descriptor is wanted. Any goroutine may call it.
@@ -45,7 +35,7 @@ func (h *host) shed(short unaccepted.Shortage) {
 	})
 }
 
-func (h *host) leavePool() {
+func (h *host) leaveLobby() {
 	if h.place != nil {
 		h.place.Remove()
 	} else {

@@ -17,7 +17,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/redisurl"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/closes"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
@@ -63,11 +63,11 @@ func New(cfg *config.Config, log hclog.Logger, version string) (*Server, error) 
 	s.events = newEventLog(log)
 	s.state = session.NewServerState(epoch, cfg.MemoryLimit)
 	s.gate = admission.NewGate(s.shield, s.spawn)
-	s.unaccepted = unaccepted.NewPool(s.clientBounds)
+	s.unaccepted = unaccepted.NewLobby(s.clientBounds)
 	s.memory = memory.NewKeeper(s.state.Memory, epoch)
 	s.localRecords = ledger.NewLocal()
 	s.top = top.New()
-	s.history = history.New()
+	s.closeLog = closes.New()
 	s.bans = ban.NewList()
 	s.flapping = flapping.NewGuard()
 	next, err := s.prepare(cfg, &setup{})

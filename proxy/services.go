@@ -7,7 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mqtt-sluice/sluice/config"
-	"github.com/mqtt-sluice/sluice/proxy/internal/admin/history"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/closes"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/top"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission"
@@ -26,13 +26,13 @@ type services struct {
 	events     *eventLog
 	state      *session.ServerState
 	gate       *admission.Gate
-	unaccepted *unaccepted.Pool
+	unaccepted *unaccepted.Lobby
 	memory     *memory.Keeper
 	counters   stats.Registry
 	registry   registry
 
 	top      *top.Counter
-	history  *history.History
+	closeLog *closes.Log
 	traces   trace.Hub
 	bans     *ban.List
 	flapping *flapping.Guard

@@ -26,8 +26,8 @@ type setup struct {
 }
 
 type upstream struct {
-	cfg  *config.Upstream
-	pool *route.Pool
+	cfg     *config.Upstream
+	brokers *route.Brokers
 }
 
 // portKey says which listeners of two configurations are the same socket.
@@ -55,25 +55,25 @@ func (st *setup) announceListeners() {
 	var listeners []route.Listener
 	for _, l := range st.listeners {
 		bound := l.port.Addr().(*net.TCPAddr).AddrPort()
-		listeners = append(listeners, route.Listener{Bound: bound, Upstream: l.upstream.pool})
+		listeners = append(listeners, route.Listener{Bound: bound, Upstream: l.upstream.brokers})
 	}
 	for _, u := range st.upstreams {
-		u.pool.SetListeners(listeners)
+		u.brokers.SetListeners(listeners)
 	}
 }
 
 func (s *Server) prepareUpstreams(next, old *setup) error {
 	for i := range next.cfg.Upstreams {
 		cfg := &next.cfg.Upstreams[i]
-		var before *route.Pool
+		var before *route.Brokers
 		if u := old.upstreams[cfg.Name]; u != nil {
-			before = u.pool
+			before = u.brokers
 		}
-		pool, err := route.New(*cfg, before, s.log)
+		brokers, err := route.New(*cfg, before, s.log)
 		if err != nil {
 			return fmt.Errorf("upstream %q: %w", cfg.Name, err)
 		}
-		next.upstreams[cfg.Name] = &upstream{cfg, pool}
+		next.upstreams[cfg.Name] = &upstream{cfg, brokers}
 	}
 	return nil
 }
@@ -140,7 +140,7 @@ func (s *Server) start(next, old *setup) {
 	var checks context.Context
 	checks, next.stopChecks = context.WithCancel(s.running)
 	for _, u := range next.upstreams {
-		s.background.Go(func() { u.pool.Run(checks, brokerConnections{&s.registry}) })
+		s.background.Go(func() { u.brokers.Run(checks, brokerConnections{&s.registry}) })
 	}
 	for _, l := range next.listeners {
 		s.background.Go(func() { s.warnWhenRevocationsExpire(checks, l) })

@@ -139,7 +139,7 @@ func (l *line) plot(samples []*stats.Sample, values []float64, y axis) {
 			continue
 		}
 		age := samples[len(samples)-1].At.Sub(samples[i+1].At)
-		across := chartWidth * (1 - age.Seconds()/stats.HistorySpan.Seconds())
+		across := chartWidth * (1 - age.Seconds()/stats.SampledSpan.Seconds())
 		point := fmt.Sprintf("%.0f %.1f", across, chartHeight*(1-y.height(value)))
 		if !continues {
 			path.WriteString("M" + point) // the line to the same point shows a lone value as a dot

@@ -85,7 +85,7 @@ func (p *pages) overview() overviewPage {
 		frame:       newFrame(&m.status, "sluice"),
 		Summary:     m.summary(),
 		Cluster:     m.status.Cluster,
-		Charts:      charts(m.history),
+		Charts:      charts(m.samples),
 		Topics:      p.loudest(adminapi.ByTopic),
 		Clients:     p.loudest(adminapi.ByClientID),
 		Lags:        firstOf(slices.SortedFunc(slices.Values(m.status.Lags), compareLags)),

@@ -219,13 +219,13 @@ func (c crowd) Connections() []stats.Connection { return c.all }
 func (c crowd) Status() stats.Status            { return c.status }
 
 func BenchmarkThePageWith50000Connections(b *testing.B) {
-	server := crowd{all: make([]stats.Connection, 50_000), status: stats.Status{History: new(stats.History)}}
+	server := crowd{all: make([]stats.Connection, 50_000), status: stats.Status{Samples: new(stats.Samples)}}
 	for i := range server.all {
 		server.all[i].ClientID = fmt.Sprint("pump-", i)
 		server.all[i].Flows[turn.Broker] = stats.ConnectionFlow{Held: i * 7919 % 1000, HeldBy: limit.Window}
 	}
-	for age := stats.HistorySpan; age > 0; age -= stats.SamplePause {
-		server.status.History.Add(stats.Sample{At: time.Now().Add(-age)})
+	for age := stats.SampledSpan; age > 0; age -= stats.SamplePause {
+		server.status.Samples.Add(stats.Sample{At: time.Now().Add(-age)})
 	}
 	counters := new(stats.Registry)
 	counters.For("", 0).Flows[turn.Broker].Waiting[limit.Window].Store(50_000)

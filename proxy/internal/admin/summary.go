@@ -23,23 +23,23 @@ const (
 type moment struct {
 	status  stats.Status
 	now     *stats.Sample
-	history []*stats.Sample
+	samples []*stats.Sample
 	// connections is costly, and is called only if clients have to be named.
 	connections func() []stats.Connection
 }
 
 func (p *pages) moment() *moment {
 	status := p.source.Status()
-	history := status.History.Samples()
+	samples := status.Samples.All()
 	now := p.counters.Sample(time.Now(), status.Addresses)
-	return &moment{status: status, now: &now, history: history, connections: p.snapshot.get}
+	return &moment{status: status, now: &now, samples: samples, connections: p.snapshot.get}
 }
 
 // before returns the newest sample that is at least span old, or else the oldest that there is.
 func (m *moment) before(span time.Duration) *stats.Sample {
 	found := m.now
-	for i := len(m.history) - 1; i >= 0 && m.now.At.Sub(found.At) < span; i-- {
-		found = m.history[i]
+	for i := len(m.samples) - 1; i >= 0 && m.now.At.Sub(found.At) < span; i-- {
+		found = m.samples[i]
 	}
 	return found
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 )
 
-// maxCloses lets one page hold the whole history.
+// maxCloses lets one page hold the whole log.
 const maxCloses = 10_000
 
 func (h *handlers) serveTop(w http.ResponseWriter, r *http.Request) {

@@ -16,7 +16,7 @@ import (
 
 // Route is how a client reaches its broker. It is not kept beyond the dial, so that an idle connection stays small.
 type Route struct {
-	Pool          *route.Pool
+	Brokers       *route.Brokers
 	Source, Local netip.AddrPort
 	// Certificate is the client's, or nil.
 	Certificate *transport.Certificate
@@ -85,19 +85,19 @@ func (e *Entry) inBackground(work func()) {
 
 // queue takes the client through the upstream's limits on connections and connects, and reports whether it is to be dialled.
 func (e *Entry) queue(ctx context.Context, a shield.Applicant) bool {
-	admission, refusal := e.gate.shield.Admit(ctx, a)
-	if admission == nil {
+	seat, refusal := e.gate.shield.Admit(ctx, a)
+	if seat == nil {
 		e.refuse(refusal.Reason, refusal.Detail)
 		return false
 	}
 	posted := e.link.Post(func(*turn.Turn) {
-		e.admission = admission
+		e.seat = seat
 		if e.policy != a.Policy { // there was a reload meanwhile
-			admission.SetPolicy(a.Client, e.policy)
+			seat.SetPolicy(a.Client, e.policy)
 		}
 	})
 	if !posted {
-		admission.Close()
+		seat.Close()
 	}
 	return posted
 }
@@ -109,7 +109,7 @@ func (e *Entry) dial(ctx context.Context, via Route, id string) {
 			record = &r
 		}
 	}
-	conn, address, err := via.Pool.Dial(ctx, id, via.Source, via.Local, via.Certificate.ProxyFields()...)
+	conn, address, err := via.Brokers.Dial(ctx, id, via.Source, via.Local, via.Certificate.ProxyFields()...)
 	if err != nil {
 		e.refuse(reason.BrokerUnreachable, err.Error())
 		return

@@ -39,7 +39,8 @@ func HashCredentials(text []byte) Credentials {
 	return Credentials(sum[:len(Credentials{})])
 }
 
-// stage is how far an entry has come. It only ever rises.
+// stage is how far a CONNECT has come. The session's phase has the details, but only its own events may read that. This is what
+// other connections go by, and all else outside the session is worked out from the two. It only ever rises.
 type stage uint8
 
 const (
@@ -65,7 +66,7 @@ type Entry struct {
 	// Touched only during events.
 	policy     *policy.Policy
 	address    *route.Address
-	admission  *shield.Admission
+	seat       *shield.Seat
 	stopDial   context.CancelFunc
 	leaveQueue context.CancelFunc
 	attempt    *attempt // from Dial to the end of its event
@@ -79,20 +80,20 @@ func (e *Entry) ID() string { return e.client.ID }
 // Address is the broker that was dialled, or nil.
 func (e *Entry) Address() *route.Address { return e.address }
 
-// Admission is the connection's part in the shared limits, or nil while it queues.
-func (e *Entry) Admission() *shield.Admission { return e.admission }
+// Seat is the connection's part in the shared limits, or nil while it queues.
+func (e *Entry) Seat() *shield.Seat { return e.seat }
 
 // SetPolicy applies a reload.
 func (e *Entry) SetPolicy(client policy.Client, p *policy.Policy) {
 	e.policy = p
-	if e.admission != nil {
-		e.admission.SetPolicy(client, p)
+	if e.seat != nil {
+		e.seat.SetPolicy(client, p)
 	}
 }
 
 // Accept follows the broker's acceptance of the client under an identifier. It fails if the client's quota is full.
-func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Admission, bool) {
-	ok := e.admission.Accept(e.address.String(), e.policy.Weight, counters, e.link.Wake)
+func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Limiter, bool) {
+	limiter, ok := e.seat.Accept(e.address.String(), e.policy.Weight, counters, e.link.Wake)
 	if !ok {
 		return nil, false
 	}
@@ -103,7 +104,7 @@ func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Admission, 
 	e.announceAcceptance()
 	e.gate.setStage(e, accepted)
 	e.firstWaits = nil // the wait for its flush is a new one
-	return e.admission, true
+	return limiter, true
 }
 
 // Settle ends an event, and lets go whoever waited for what it did.
@@ -129,8 +130,8 @@ func (e *Entry) Close() {
 	if e.stopDial != nil {
 		e.stopDial()
 	}
-	if e.admission != nil {
-		e.admission.Close()
+	if e.seat != nil {
+		e.seat.Close()
 	}
 	if e.stage != closed {
 		e.gate.setStage(e, closed)

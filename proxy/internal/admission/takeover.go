@@ -152,7 +152,7 @@ func (e *Entry) inheritedPlaces(ctx context.Context) shield.Places {
 	var places shield.Places // written in the old connection's event, so it may be read only once that has run
 	ran := old.ask(ctx, func(*turn.Turn) {
 		sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Live())
-		places = old.admission.Places(sameClient)
+		places = old.seat.Places(sameClient)
 	})
 	if !ran {
 		return shield.Places{}

@@ -72,12 +72,12 @@ func (c *connection) waitFor(timeout time.Duration) time.Duration {
 type device struct {
 	t    *testing.T
 	gate *Gate
-	pool *unaccepted.Pool
+	pool *unaccepted.Lobby
 }
 
 func withDevice(t *testing.T, f func(d *device)) {
 	synctest.Test(t, func(t *testing.T) {
-		pool := unaccepted.NewPool(func() unaccepted.Bounds { return unaccepted.Bounds{Connections: 100, Places: 100} })
+		pool := unaccepted.NewLobby(func() unaccepted.Bounds { return unaccepted.Bounds{Connections: 100, Places: 100} })
 		f(&device{t: t, gate: NewGate(nil, nil), pool: pool})
 	})
 }

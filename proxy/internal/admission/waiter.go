@@ -31,7 +31,7 @@ func (e *Entry) ask(ctx context.Context, f func(*turn.Turn)) bool {
 type waiter struct {
 	until func(*Entry) bool
 	ctx   context.Context // ends with the wait
-	wake  context.CancelFunc
+	end   context.CancelFunc
 }
 
 // await waits until the condition holds, the connection ends or ctx does. The condition is tried at the end of each of e's events.
@@ -39,19 +39,19 @@ func (e *Entry) await(ctx context.Context, until func(*Entry) bool) {
 	if ctx.Err() != nil {
 		return
 	}
-	ctx, wake := context.WithCancel(ctx)
-	defer wake()
-	posted := e.link.Post(func(*turn.Turn) { e.waiters = append(e.waiters, waiter{until, ctx, wake}) })
+	ctx, end := context.WithCancel(ctx)
+	defer end()
+	posted := e.link.Post(func(*turn.Turn) { e.waiters = append(e.waiters, waiter{until, ctx, end}) })
 	if posted {
 		<-ctx.Done()
 	}
 }
 
-// notifyWaiters wakes those whose wait is over, and forgets those that have given up.
+// notifyWaiters ends the waits that are over, and forgets those that have given up.
 func (e *Entry) notifyWaiters() {
 	for _, w := range e.waiters {
 		if e.stage == closed || w.until(e) {
-			w.wake()
+			w.end()
 		}
 	}
 	e.waiters = slices.DeleteFunc(e.waiters, func(w waiter) bool { return w.ctx.Err() != nil })

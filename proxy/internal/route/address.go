@@ -22,9 +22,9 @@ const dialTime = 5 * time.Second
 
 // Address is one broker.
 type Address struct {
-	pool       *Pool
+	brokers    *Brokers
 	name       string
-	leadsTo    atomic.Pointer[Pool] // the upstream of sluice's own listener, if the last dial reached one
+	leadsTo    atomic.Pointer[Brokers] // the upstream of sluice's own listener, if the last dial reached one
 	plainProbe plainProbe
 	*addressState
 }
@@ -68,7 +68,7 @@ func (a *Address) Dial(ctx context.Context, source, local netip.AddrPort, fields
 func (a *Address) open(ctx context.Context, source, local netip.AddrPort, fields []transport.ProxyField) (net.Conn, error) {
 	deadline := time.Now().Add(dialTime)
 	conn, err := a.connect(ctx)
-	hasHandshake := a.pool.cfg.SendProxyProtocol || a.pool.tls != nil
+	hasHandshake := a.brokers.cfg.SendProxyProtocol || a.brokers.tls != nil
 	if err != nil || !hasHandshake {
 		return conn, err
 	}
@@ -86,7 +86,7 @@ func (a *Address) connect(ctx context.Context) (net.Conn, error) {
 		}
 		return nil, err
 	}
-	behind := a.pool.upstreamBehind(conn)
+	behind := a.brokers.upstreamBehind(conn)
 	a.leadsTo.Store(behind)
 	loops := behind != nil && a.leadsOnlyBack()
 	a.observe(func(h *health) {
@@ -117,13 +117,13 @@ func (a *Address) noteUnreachable(dialErr error) {
 
 // handshake sends the PROXY header and starts TLS, as configured. If that fails it closes conn.
 func (a *Address) handshake(ctx context.Context, conn net.Conn, source, local netip.AddrPort, fields []transport.ProxyField) (net.Conn, error) {
-	if a.pool.cfg.SendProxyProtocol {
+	if a.brokers.cfg.SendProxyProtocol {
 		if err := transport.WriteProxyHeader(conn, source, local, fields); err != nil {
 			_ = conn.Close()
 			return nil, fmt.Errorf("%s: %w", a.name, err)
 		}
 	}
-	if a.pool.tls == nil {
+	if a.brokers.tls == nil {
 		return conn, nil
 	}
 	secure := tlsconn.Client(conn, a.tlsSettings())

@@ -71,7 +71,7 @@ func TestAnAddresssConditionFollowsItsAnswersAndDoesNotFlap(t *testing.T) {
 }
 
 func TestClientsTryTheBestConditionFirstAndOneTriesAStalledAddressWhenATrialIsDue(t *testing.T) {
-	p := pool(nil, "stalled:1", "down:1", "recovering:1", "up:1")
+	p := brokers(nil, "stalled:1", "down:1", "recovering:1", "up:1")
 	p.cfg.Balance = config.BalanceFailover
 	for i, c := range []condition{stalled, down, recovering, up} {
 		p.addresses[i].health.condition = c
@@ -117,7 +117,7 @@ func TestASilentBrokerIsPingedFirstAndProbedOnlyIfThatCannotTell(t *testing.T) {
 		"and there is no other one": {&site{}, []string{"a:1"}, probeAfter + samplePause, stalled, 0},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			a := pool(nil, c.addresses...).addresses[0]
+			a := brokers(nil, c.addresses...).addresses[0]
 			a.traffic.BeginWait(0)
 			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 			defer cancel()

@@ -25,16 +25,16 @@ const (
 // Listener is one of sluice's own listeners.
 type Listener struct {
 	Bound    netip.AddrPort
-	Upstream *Pool
+	Upstream *Brokers
 }
 
-// SetListeners tells the pool where sluice itself listens. It is called before the pool is used.
-func (p *Pool) SetListeners(listeners []Listener) { p.listeners = listeners }
+// SetListeners says where sluice itself listens. It is called before any dial.
+func (b *Brokers) SetListeners(listeners []Listener) { b.listeners = listeners }
 
 // upstreamBehind returns the upstream of the listener that a connection has reached, or nil if that is none of sluice's.
-func (p *Pool) upstreamBehind(conn net.Conn) *Pool {
+func (b *Brokers) upstreamBehind(conn net.Conn) *Brokers {
 	remote := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
-	for _, l := range p.listeners {
+	for _, l := range b.listeners {
 		if l.Bound.Port() != remote.Port() {
 			continue
 		}
@@ -65,11 +65,11 @@ func isLocal(ip netip.Addr) bool {
 // A chain of listeners that can end at a broker is no loop.
 func (a *Address) leadsOnlyBack() bool {
 	comesBack := false
-	seen := map[*Pool]bool{}
+	seen := map[*Brokers]bool{}
 	for ahead := []*Address{a}; len(ahead) > 0; ahead = ahead[1:] {
 		next := ahead[0].leadsTo.Load()
 		switch {
-		case next == a.pool:
+		case next == a.brokers:
 			comesBack = true
 		case next == nil && ahead[0].condition() != down:
 			return false
@@ -82,8 +82,8 @@ func (a *Address) leadsOnlyBack() bool {
 }
 
 // isOwnProbe reports whether a client is a probe that this upstream has sent, and if so marks its address as a loop.
-func (p *Pool) isOwnProbe(clientID string) bool {
-	for _, a := range p.addresses {
+func (b *Brokers) isOwnProbe(clientID string) bool {
+	for _, a := range b.addresses {
 		if _, sent := a.probeIDs.Load(clientID); sent {
 			a.probeIDs.Delete(clientID)
 			a.observe(func(h *health) { h.probeCameBack = true })
@@ -94,12 +94,12 @@ func (p *Pool) isOwnProbe(clientID string) bool {
 }
 
 // NoteEmptyConnection says that a connection to one of this upstream's listeners has ended without a CONNECT.
-func (p *Pool) NoteEmptyConnection() { p.emptyConnections.Add(1) }
+func (b *Brokers) NoteEmptyConnection() { b.emptyConnections.Add(1) }
 
 // closesComeBack closes conn, and reports whether an empty connection ends at the upstream's own listeners
 // each time that sluice closes one to the address. That hints at a loop, and costs a real broker no CONNECT.
 func (a *Address) closesComeBack(ctx context.Context, conn net.Conn) bool {
-	empty := &a.pool.emptyConnections
+	empty := &a.brokers.emptyConnections
 	echoes := 0
 	for round := 1; ; round++ {
 		atDial := empty.Load()

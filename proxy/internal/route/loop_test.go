@@ -13,7 +13,7 @@ import (
 func TestADialThatReachesAListenerOfItsOwnUpstreamIsALoop(t *testing.T) {
 	reached := netip.MustParseAddrPort(mqtttest.Serve(t, func(context.Context, net.Conn) {}))
 	for bound, isLoop := range map[string]bool{"127.0.0.1": true, "0.0.0.0": true, "::": true, "::ffff:127.0.0.1": true, "127.0.0.2": false} {
-		p := pool(nil, reached.String())
+		p := brokers(nil, reached.String())
 		p.SetListeners([]Listener{{Bound: netip.AddrPortFrom(netip.MustParseAddr(bound), reached.Port()), Upstream: p}})
 		conn, _, err := p.Dial(t.Context(), "client", netip.AddrPort{}, netip.AddrPort{})
 		if err == nil {
@@ -26,8 +26,8 @@ func TestADialThatReachesAListenerOfItsOwnUpstreamIsALoop(t *testing.T) {
 }
 
 func TestAChainIsALoopOnlyIfItCannotEndAtABroker(t *testing.T) {
-	front := pool(nil, "back:1")
-	back := pool(nil, "broker:1", "front:1")
+	front := brokers(nil, "back:1")
+	back := brokers(nil, "broker:1", "front:1")
 	front.addresses[0].leadsTo.Store(back)
 	back.addresses[1].leadsTo.Store(front)
 	if front.addresses[0].leadsOnlyBack() {

@@ -17,7 +17,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
-func pool(before *Pool, addresses ...string) *Pool {
+func brokers(before *Brokers, addresses ...string) *Brokers {
 	p, _ := New(config.Upstream{Addresses: addresses, Protocol: config.ProtocolAuto, Balance: config.BalanceHash}, before, hclog.NewNullLogger())
 	return p
 }
@@ -27,7 +27,7 @@ func TestOnlyAnMQTT5ConnackProvesMQTT5(t *testing.T) {
 		"\x20\x03\x00\x00\x00": true, "\x20\x03\x00\x87\x00": true, "\x20\x02\x00\x01": false, "\x20\x03\x00\x84\x00": false,
 		"\x20\x02\x00\x00": false, "": false, "HTTP/1.1 400": false,
 	} {
-		p := pool(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
+		p := brokers(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
 			_, _ = (&mqtttest.Peer{Conn: conn}).Next()
 			_, _ = io.WriteString(conn, answer)
 		}))
@@ -39,9 +39,9 @@ func TestOnlyAnMQTT5ConnackProvesMQTT5(t *testing.T) {
 
 func TestALegacyBrokerIsRememberedOverAReloadAndOneClientTriesAgainNowAndThen(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		old := pool(nil, "a:1")
+		old := brokers(nil, "a:1")
 		old.addresses[0].Learn(codec.V311)
-		a := pool(old, "b:1", "a:1").addresses[1]
+		a := brokers(old, "b:1", "a:1").addresses[1]
 		first := a.Newest()
 		time.Sleep(recheckPause)
 		if got := fmt.Sprint(first, a.Newest(), a.Newest()); got != "3.1.1 5 3.1.1" {
@@ -53,7 +53,7 @@ func TestALegacyBrokerIsRememberedOverAReloadAndOneClientTriesAgainNowAndThen(t 
 func TestEachClientKeepsItsBrokerFromReleaseToRelease(t *testing.T) {
 	var homes strings.Builder
 	for i := range 24 {
-		homes.WriteString(pool(nil, "a:1883", "b:1883", "c:1883").order(fmt.Sprint("client-", i))[0].name[:1])
+		homes.WriteString(brokers(nil, "a:1883", "b:1883", "c:1883").order(fmt.Sprint("client-", i))[0].name[:1])
 	}
 	if want := "bbaabcacabbcbabaacacbaac"; homes.String() != want {
 		t.Errorf("got %s, want %s", &homes, want)

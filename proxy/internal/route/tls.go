@@ -46,11 +46,11 @@ func loadTLS(cfg *config.UpstreamTLS) (*tls.Config, error) {
 
 // tlsSettings returns the upstream's settings, completed for this address.
 func (a *Address) tlsSettings() *tls.Config {
-	settings := a.pool.tls.Clone()
+	settings := a.brokers.tls.Clone()
 	if settings.ServerName == "" {
 		settings.ServerName, _, _ = net.SplitHostPort(a.name)
 	}
-	if a.pool.cfg.TLS.Legacy && !settings.InsecureSkipVerify {
+	if a.brokers.cfg.TLS.Legacy && !settings.InsecureSkipVerify {
 		certs.AllowCommonName(settings)
 	}
 	return settings
@@ -67,7 +67,7 @@ func (a *Address) explainTLSFailure(ctx context.Context, err error) error {
 		advice = "the broker speaks plain MQTT on this port, and the upstream is set to use TLS"
 	case says("no application protocol"):
 		advice = "the broker takes none of the names in the alpn of the upstream's tls block"
-	case a.pool.cfg.TLS.Legacy:
+	case a.brokers.cfg.TLS.Legacy:
 		return err
 	case errors.As(err, &wrongName) && certs.NamedOnlyByCommonName(wrongName.Certificate, wrongName.Host):
 		advice = "the broker's certificate has no SAN, which needs legacy = true in the upstream's tls block"
@@ -116,7 +116,7 @@ func (a *Address) answersPlainConnect(ctx context.Context) bool {
 	}
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(plainProbeTime))
-	if a.pool.cfg.SendProxyProtocol {
+	if a.brokers.cfg.SendProxyProtocol {
 		_ = transport.WriteOwnProxyHeader(conn) // if this fails, so does the read
 	}
 	id := a.sendProbe(conn, codec.V311)

@@ -24,7 +24,7 @@ func (a *Address) detectedVersion() codec.Version { return codec.Version(a.detec
 
 // Newest returns the newest version to try for the next client.
 func (a *Address) Newest() codec.Version {
-	switch a.pool.cfg.Protocol {
+	switch a.brokers.cfg.Protocol {
 	case config.Protocol31:
 		return codec.V31
 	case config.Protocol311:
@@ -63,7 +63,7 @@ func (a *Address) Learn(v codec.Version) {
 	a.noteSpoke()
 	previous := codec.Version(a.detected.Swap(uint32(v)))
 	if previous != v {
-		a.pool.log.Info("detected the broker's protocol", "address", a.name, "protocol", v.String())
+		a.brokers.log.Info("detected the broker's protocol", "address", a.name, "protocol", v.String())
 	}
 }
 
@@ -88,10 +88,10 @@ func (a *Address) Infer(v codec.Version) {
 }
 
 func (a *Address) protocol() string {
-	if v := a.detectedVersion(); v != 0 && a.pool.cfg.Protocol == config.ProtocolAuto {
+	if v := a.detectedVersion(); v != 0 && a.brokers.cfg.Protocol == config.ProtocolAuto {
 		return v.String()
 	}
-	return string(a.pool.cfg.Protocol)
+	return string(a.brokers.cfg.Protocol)
 }
 
 // Speaks reports whether a broker that has closed on a client's CONNECT speaks that CONNECT's version all the same.

@@ -15,7 +15,7 @@ import (
 // closer is an address that closes on a number of probes, and answers the rest in MQTT 5.
 func closer(t *testing.T, closes int64) (a *Address, probes *atomic.Int64) {
 	probes = new(atomic.Int64)
-	p := pool(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
+	p := brokers(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
 		_, _ = (&mqtttest.Peer{Conn: conn}).Next()
 		if probes.Add(1) > closes {
 			_, _ = io.WriteString(conn, "\x20\x03\x00\x87\x00")
@@ -66,7 +66,7 @@ func TestABrokerThatHasSpokenMQTT5IsDowngradedOnlyByARefusal(t *testing.T) {
 
 // rolledBack is an address that has spoken MQTT 5 some time ago. It closes on every CONNECT that is newer than newest.
 func rolledBack(t *testing.T, ago time.Duration, newest codec.Version) *Address {
-	a := pool(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
+	a := brokers(nil, mqtttest.Serve(t, func(_ context.Context, conn net.Conn) {
 		in, err := (&mqtttest.Peer{Conn: conn}).Next()
 		if err != nil {
 			return

@@ -45,7 +45,7 @@ func (a *Address) observe(change func(*health), logFields ...any) health {
 }
 
 func (a *Address) logCondition(fields []any) {
-	log := a.pool.log.With("address", a.name)
+	log := a.brokers.log.With("address", a.name)
 	switch a.health.condition {
 	case up:
 		log.Info("broker is up")
@@ -69,7 +69,7 @@ func (a *Address) currentHealth() health {
 func (a *Address) condition() condition { return a.currentHealth().condition }
 
 // Bypassed reports whether the address is stalled while another one serves its upstream.
-func (a *Address) Bypassed() bool { return a.condition() == stalled && a.pool.Ready() }
+func (a *Address) Bypassed() bool { return a.condition() == stalled && a.brokers.Ready() }
 
 // watchTraffic samples the address's traffic until ctx ends. It gives a silent broker the chance to show that it is well,
 // by a ping if possible, and otherwise by asking for a probe.
@@ -126,7 +126,7 @@ func (a *Address) needsProbe(h health, owed, pingable bool) bool {
 		return false
 	}
 	// If only CONNECTs wait, the cause may be a slow login, which is no reason to send clients elsewhere.
-	couldMoveClients := len(a.pool.addresses) > 1
+	couldMoveClients := len(a.brokers.addresses) > 1
 	return !owed || couldMoveClients
 }
 
@@ -146,7 +146,7 @@ func (a *Address) serveProbes(ctx context.Context, probes <-chan struct{}) {
 // probeHealth sends a CONNECT that any broker answers, if only with a refusal.
 func (a *Address) probeHealth(ctx context.Context) {
 	version := codec.V311
-	switch a.pool.cfg.Protocol {
+	switch a.brokers.cfg.Protocol {
 	case config.Protocol31:
 		version = codec.V31
 	case config.Protocol5:

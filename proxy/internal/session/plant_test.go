@@ -103,7 +103,7 @@ func (d *device) subscribe(kind string, filters ...string) {
 func (d *device) leave() {
 	d.rig.event(func(t *turn.Turn) { d.rig.session.Abort(t, reason.ClientClosed, "") })
 	d.rig.session.Free()
-	d.rig.admission.Close()
+	d.rig.seat.Close()
 	*d = device{plant: d.plant, name: d.name, policy: d.policy, pace: d.pace, replies: d.replies, filters: d.filters, queue: d.queue}
 }
 

@@ -71,7 +71,7 @@ type rig struct {
 	certified string         // the username from a certificate
 	policy    *policy.Policy // if it is not the default
 	session   *session.Session
-	admission *shield.Admission
+	seat      *shield.Seat
 	turn      turn.Turn
 	wants     turn.Wants
 	woken     bool
@@ -186,7 +186,7 @@ func (r *rig) tick() (ran bool) {
 	return ran
 }
 
-// wait lets time admission, stopping at each deadline.
+// wait lets time pass, stopping at each deadline.
 func (r *rig) wait(d time.Duration) {
 	end := r.now + d
 	for r.tick(); r.wants.Deadline != 0 && r.wants.Deadline <= end; r.tick() {
@@ -196,8 +196,8 @@ func (r *rig) wait(d time.Duration) {
 }
 
 func (r *rig) reconfigure() {
-	if r.admission != nil {
-		r.admission.SetPolicy(policy.Client{}, r.currentPolicy())
+	if r.seat != nil {
+		r.seat.SetPolicy(policy.Client{}, r.currentPolicy())
 	}
 	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.Identify(nil, "")) })
 }
@@ -216,12 +216,12 @@ func (r *rig) Identify(*codec.Connect, string) environment.Settings {
 }
 
 func (r *rig) Accepted(string) (flow.Shared, bool) {
-	r.admission, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
-	return r.admission, r.admission.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
+	r.seat, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
+	return r.seat.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
 }
 
 func (r *rig) Protect(bool) flow.Subscriber {
-	return r.admission.Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
+	return r.seat.Limiter().Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
 		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
 	}})
 }

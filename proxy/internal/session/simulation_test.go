@@ -284,8 +284,8 @@ func (w *world) checkSharedWindow() {
 	waiting := 0
 	for _, l := range w.links {
 		for _, n := range l.peers[broker].inbox {
-			leased := w.now < n.sentOnWhen+2*time.Second
-			if leased && !n.answered && !l.peers[broker].left && l.ended[broker] < turn.Close {
+			booked := w.now < n.sentOnWhen+2*time.Second
+			if booked && !n.answered && !l.peers[broker].left && l.ended[broker] < turn.Close {
 				waiting++
 			}
 		}

@@ -48,17 +48,17 @@ func (b *modelBroker) answerAt(now time.Duration, random *rand.Rand) time.Durati
 	return done + b.distance/2
 }
 
-// modelClient does for the window what a session does. It has a window of its own, and its leases run out.
+// modelClient does for the window what a session does. It has a window of its own, and its bookings run out.
 type modelClient struct {
-	id        int
-	admission *Admission
-	live      bool
-	size      int
-	window    int
-	waiting   int // messages
-	inFlight  int
-	woken     bool
-	dueAt     time.Duration
+	id       int
+	limiter  *Limiter
+	live     bool
+	size     int
+	window   int
+	waiting  int // messages
+	inFlight int
+	woken    bool
+	dueAt    time.Duration
 }
 
 const ownWindow = 16
@@ -127,7 +127,7 @@ func (p *plant) runUntil(end time.Duration) {
 
 func (p *plant) connect(size int, live bool) *modelClient {
 	c := &modelClient{id: len(p.clients), size: size, live: live, window: ownWindow}
-	c.admission = p.join("", policy.Policy{}, func() {
+	c.limiter = p.join("", policy.Policy{}, func() {
 		if !c.woken {
 			c.woken = true
 			p.at(p.now, func() { c.woken = false; p.serve(c) })
@@ -165,11 +165,11 @@ func (p *plant) serve(c *modelClient) {
 	state := limit.FlowState{BrokerRead: true, FirstIsAcked: true}
 	for c.waiting > 0 && c.inFlight < c.window && state.HeldBy == limit.None {
 		request := credit.Request{Size: c.size, Ready: min(c.waiting, c.window-c.inFlight), Acked: true, Live: c.live}
-		if state.HeldBy = c.admission.Take(p.now, request); state.HeldBy == limit.None {
+		if state.HeldBy = c.limiter.Take(p.now, request); state.HeldBy == limit.None {
 			p.send(c)
 		}
 	}
-	if due := c.admission.Settle(p.now, state); due != 0 && (c.dueAt <= p.now || due < c.dueAt) {
+	if due := c.limiter.Settle(p.now, state); due != 0 && (c.dueAt <= p.now || due < c.dueAt) {
 		c.dueAt = due
 		p.at(due, func() { p.serve(c) })
 	}
@@ -184,13 +184,13 @@ func (p *plant) send(c *modelClient) {
 	}
 	expires := answered > sent+2*time.Second
 	if expires {
-		p.at(sent+2*time.Second, func() { c.admission.EndLease(c.size); p.serve(c) })
+		p.at(sent+2*time.Second, func() { c.limiter.EndBooking(c.size); p.serve(c) })
 	}
 	p.at(answered, func() {
 		c.inFlight--
-		c.admission.Answered(p.now, p.now-sent, c.size)
+		c.limiter.Answered(p.now, p.now-sent, c.size)
 		if !expires {
-			c.admission.EndLease(c.size)
+			c.limiter.EndBooking(c.size)
 		}
 		p.answers = append(p.answers, answer{p.now, p.now - sent, c})
 		p.serve(c)

@@ -30,7 +30,7 @@ type bucket struct {
 	rate     quota.Rate
 	line     credit.Line
 	timer    *time.Timer
-	opened   bool // the broker has accepted one of its clients; until then it claims no share of a fleet's rate
+	opened   bool // the broker has accepted one of its clients; until then it requests no share of a fleet's rate
 	leased   bool // it has had its first lease
 	waited   bool // since the last round of leases
 
@@ -38,10 +38,10 @@ type bucket struct {
 	used, perSecond [2]float64 // counted since then, and the rate a second that was measured before
 }
 
-// ticket is one message's place in line. The bucket's lock guards it.
-type ticket struct{ waiter credit.Waiter }
+// payment is one message's place in line. The bucket's lock guards it.
+type payment struct{ waiter credit.Waiter }
 
-func (t *ticket) isPaid() bool { return t.waiter.Granted.Messages > 0 }
+func (p *payment) isPaid() bool { return p.waiter.Granted.Messages > 0 }
 
 func newBucket(f *fleet, owner, setting string) *bucket {
 	return &bucket{fleet: f, portions: [2]portion{{owner: owner, setting: setting}, {owner: owner, setting: "bytes_per_second"}}}
@@ -110,26 +110,26 @@ func (b *bucket) apply() {
 }
 
 // pay reports whether a message is paid for. If not, it waits in line.
-func (b *bucket) pay(now time.Duration, t *ticket, r credit.Request, weight int) bool {
+func (b *bucket) pay(now time.Duration, p *payment, r credit.Request, weight int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if t.isPaid() {
+	if p.isPaid() {
 		return true
 	}
-	if !t.waiter.Waiting() {
+	if !p.waiter.Waiting() {
 		paid := b.payIfFree(now, r.Size)
 		if paid {
-			t.waiter.Granted = credit.Of(1, r.Size)
+			p.waiter.Granted = credit.Of(1, r.Size)
 			return true
 		}
 	}
 	r.Ready = 1 // a rate's tokens cannot be given back, so they are not taken ahead
-	b.line.Join(&t.waiter, r, weight)
+	b.line.Join(&p.waiter, r, weight)
 	b.waited = true
-	if b.line.First() == &t.waiter {
+	if b.line.First() == &p.waiter {
 		b.serve()
 	}
-	return t.isPaid()
+	return p.isPaid()
 }
 
 // payNow reports whether a message that will not wait was paid for.
@@ -189,13 +189,13 @@ func (b *bucket) due() {
 	b.serve()
 }
 
-// reset makes a ticket as new: its message has left, or never will.
-func (b *bucket) reset(t *ticket) {
+// reset makes a payment as new: its message has left, or never will.
+func (b *bucket) reset(p *payment) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	t.waiter.Collect()
-	if t.waiter.Waiting() {
-		b.line.Leave(&t.waiter)
+	p.waiter.Collect()
+	if p.waiter.Waiting() {
+		b.line.Leave(&p.waiter)
 		b.serve()
 	}
 }
@@ -226,7 +226,7 @@ func (b *bucket) measure(now time.Duration) {
 	}
 }
 
-func (b *bucket) claims(urgent bool) (claims []Claim) {
+func (b *bucket) requests(urgent bool) (requests []ShareRequest) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.measure(b.fleet.now())
@@ -238,13 +238,13 @@ func (b *bucket) claims(urgent bool) (claims []Claim) {
 			demand = p.limit
 		}
 		if p.limit > 0 && b.opened {
-			c := p.claim(b.fleet, b, &b.mu, demand, func(bool) { b.granted(last) })
+			c := p.request(b.fleet, b, &b.mu, demand, func(bool) { b.granted(last) })
 			c.Standby = true
-			claims = append(claims, c)
+			requests = append(requests, c)
 		}
 	}
 	b.waited = (b.waited && urgent) || b.line.Len() > 0
-	return claims
+	return requests
 }
 
 func (b *bucket) status() []stats.SharedLimit {

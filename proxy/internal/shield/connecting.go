@@ -18,8 +18,8 @@ const (
 	minConnecting   = 4
 	// startSubscribing is lower, as a SUBSCRIBE can cost a broker far more, and a baseline that is taken under load is slow to come down.
 	startSubscribing = 8
-	// connectLease is how long an unanswered CONNECT or SUBSCRIBE counts against the adapted size.
-	connectLease = 2 * time.Second
+	// weighTime is how long an unanswered CONNECT or SUBSCRIBE counts against the adapted size.
+	weighTime = 2 * time.Second
 )
 
 // connectWindow limits the CONNECTs that await an upstream's answer. New clients' SUBSCRIBEs have a window too.
@@ -31,7 +31,7 @@ type connectWindow struct {
 	ceiling              int // zero is no limit
 	connects, subscribes stage
 	newcomers            newcomers
-	unanswered           int       // CONNECTs, whether or not their lease has ended
+	unanswered           int       // CONNECTs, whether or not they still weigh
 	line                 list.List // of *connectSlot
 	timer                *time.Timer
 }
@@ -40,7 +40,7 @@ type connectWindow struct {
 // so each has a controller of its own.
 type stage struct {
 	controller credit.Controller
-	leased     list.List     // of *connectSlot, oldest first
+	weighing   list.List     // of *connectSlot, oldest first
 	ackTime    time.Duration // a moving mean
 	overshotAt time.Duration // when it last had far more than its size
 }
@@ -56,24 +56,24 @@ func (s *stage) configure(c *config.Upstream, start int) {
 	s.controller.SetRange(minConnecting, c.MaxConnecting)
 }
 
-func (s *stage) endLease(slot *connectSlot) {
-	if slot.lease != nil {
-		s.leased.Remove(slot.lease)
-		slot.lease = nil
+func (s *stage) stopWeighing(slot *connectSlot) {
+	if slot.weighs != nil {
+		s.weighing.Remove(slot.weighs)
+		slot.weighs = nil
 	}
 }
 
-// nextExpiry is when the oldest lease runs out, or zero.
+// nextExpiry is when the oldest stops weighing, or zero.
 func (s *stage) nextExpiry() time.Duration {
-	if s.leased.Len() == 0 {
+	if s.weighing.Len() == 0 {
 		return 0
 	}
-	return s.leased.Front().Value.(*connectSlot).began + connectLease
+	return s.weighing.Front().Value.(*connectSlot).began + weighTime
 }
 
 func (s *stage) expire(now time.Duration) {
-	for s.leased.Len() > 0 && s.nextExpiry() <= now {
-		s.endLease(s.leased.Front().Value.(*connectSlot))
+	for s.weighing.Len() > 0 && s.nextExpiry() <= now {
+		s.stopWeighing(s.weighing.Front().Value.(*connectSlot))
 	}
 }
 
@@ -83,7 +83,7 @@ type connectSlot struct {
 	isConnect bool
 	started   chan struct{} // closed when a slot that had to wait may go
 	inLine    *list.Element
-	lease     *list.Element
+	weighs    *list.Element
 }
 
 func (w *connectWindow) configure(c *config.Upstream) {
@@ -158,7 +158,7 @@ func (w *connectWindow) stageOf(slot *connectSlot) *stage {
 
 func (w *connectWindow) start(slot *connectSlot) {
 	slot.began = w.fleet.now()
-	slot.lease = w.stageOf(slot).leased.PushBack(slot)
+	slot.weighs = w.stageOf(slot).weighing.PushBack(slot)
 	if slot.isConnect {
 		w.unanswered++
 	} else {
@@ -175,7 +175,7 @@ func (w *connectWindow) isFull(s *stage) bool { return w.inFlight(s) >= s.contro
 // Without them, a broker that is quick to accept would be let in a whole crowd before the first SUBSCRIBE came.
 func (w *connectWindow) inFlight(s *stage) int {
 	if s == &w.connects {
-		return s.leased.Len()
+		return s.weighing.Len()
 	}
 	// Where logins are the slower of the two, their SUBSCRIBEs come spread out, and fewer are in flight at once.
 	overlap := 1.0
@@ -185,8 +185,8 @@ func (w *connectWindow) inFlight(s *stage) int {
 	case s.ackTime > 0 && s.ackTime < w.connects.ackTime:
 		overlap = float64(s.ackTime) / float64(w.connects.ackTime)
 	}
-	coming := float64(w.connects.leased.Len())*overlap + float64(len(w.newcomers.acceptedAt))
-	return s.leased.Len() + int(coming*w.newcomers.partThatSubscribes())
+	coming := float64(w.connects.weighing.Len())*overlap + float64(len(w.newcomers.acceptedAt))
+	return s.weighing.Len() + int(coming*w.newcomers.partThatSubscribes())
 }
 
 func (w *connectWindow) hasRoom() bool {
@@ -210,7 +210,7 @@ func (w *connectWindow) leave(slot *connectSlot, answered bool) {
 	s := w.stageOf(slot)
 	now := w.fleet.now()
 	// SUBSCRIBEs do not wait, so the first crowd can overshoot. Its times would be taken for those of the size.
-	if !slot.isConnect && s.leased.Len() > 2*max(s.controller.Size(), startSubscribing) {
+	if !slot.isConnect && s.weighing.Len() > 2*max(s.controller.Size(), startSubscribing) {
 		s.overshotAt = now
 	}
 	if answered && w.ceiling > 0 && slot.began >= s.overshotAt {
@@ -223,14 +223,14 @@ func (w *connectWindow) leave(slot *connectSlot, answered bool) {
 			Full:     w.line.Len() > 0 && w.isFull(s),
 		})
 	}
-	s.endLease(slot)
+	s.stopWeighing(slot)
 	if slot.isConnect {
 		w.unanswered--
 	}
 	w.dispatch()
 }
 
-// dispatch starts as many of those in line as there is room for. If any are left, it runs again when the next lease ends.
+// dispatch starts as many of those in line as there is room for. If any are left, it runs again when the next slot stops weighing.
 func (w *connectWindow) dispatch() {
 	now := w.fleet.now()
 	w.connects.expire(now)
@@ -247,13 +247,13 @@ func (w *connectWindow) dispatch() {
 	switch {
 	case w.line.Len() == 0 || next == 0:
 	case w.timer == nil:
-		w.timer = time.AfterFunc(next-now, w.leaseDue)
+		w.timer = time.AfterFunc(next-now, w.onExpiry)
 	default:
 		w.timer.Reset(next - now)
 	}
 }
 
-func (w *connectWindow) leaseDue() {
+func (w *connectWindow) onExpiry() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.dispatch()

@@ -41,26 +41,26 @@ func (s *storm) connect(clients int, login, subscribe func()) time.Duration {
 	}
 	for range clients {
 		all.Go(func() {
-			admission, refusal := s.Admit(s.t.Context(), Applicant{Upstream: "u", Policy: &policy.Policy{}, Counters: &s.counters})
-			if admission == nil {
+			seat, refusal := s.Admit(s.t.Context(), Applicant{Upstream: "u", Policy: &policy.Policy{}, Counters: &s.counters})
+			if seat == nil {
 				s.mu.Lock()
 				defer s.mu.Unlock()
 				s.refusals = append(s.refusals, refusal)
 				return
 			}
-			defer admission.Close()
+			defer seat.Close()
 			count(1)
 			login()
 			if subscribe == nil {
 				count(-1)
 			}
-			admission.Accept("a", 1, &s.counters, func() {})
+			limiter, _ := seat.Accept("a", 1, &s.counters, func() {})
 			if subscribe != nil {
 				time.Sleep(ms / 10)
-				admission.Settle(s.fleet.now(), limit.FlowState{AwaitsSuback: true})
+				limiter.Settle(s.fleet.now(), limit.FlowState{AwaitsSuback: true})
 				subscribe()
 				count(-1)
-				admission.Settle(s.fleet.now(), limit.FlowState{})
+				limiter.Settle(s.fleet.now(), limit.FlowState{})
 			}
 		})
 	}
@@ -131,7 +131,7 @@ func TestASlowLoginServiceIsNotStarved(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			s := newStorm(t, 20*time.Second)
 			clients := 1500
-			if login > connectLease {
+			if login > weighTime {
 				clients = 1000
 			}
 			if took := s.connect(clients, delay(login), nil); took > within || len(s.refusals) > 0 || s.most > 256 {

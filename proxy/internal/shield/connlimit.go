@@ -78,16 +78,16 @@ func (l *connLimit) leave() {
 	l.taken--
 }
 
-func (l *connLimit) claims(bool) []Claim {
+func (l *connLimit) requests(bool) []ShareRequest {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.portion.limit == 0 {
 		return nil
 	}
-	c := l.portion.claim(l.fleet, l, &l.mu, float64(l.taken+l.expected), func(again bool) { l.promised = again })
+	c := l.portion.request(l.fleet, l, &l.mu, float64(l.taken+l.expected), func(again bool) { l.promised = again })
 	c.Whole = true
 	c.InUse = float64(l.taken)
-	return []Claim{c}
+	return []ShareRequest{c}
 }
 
 func (l *connLimit) status() stats.SharedLimit {

@@ -23,8 +23,8 @@ const (
 	answerWait = 1500 * time.Millisecond
 )
 
-// Claim is what this replica asks of one limit of the fleet.
-type Claim struct {
+// ShareRequest is what this replica asks of one limit of the fleet.
+type ShareRequest struct {
 	Key     string
 	Limit   float64
 	Demand  float64
@@ -32,13 +32,13 @@ type Claim struct {
 	InUse   float64 // which may be more, just after its share has shrunk
 	Whole   bool    // the limit counts things that cannot be split
 	Standby bool    // it needs a little even without demand, so that no message waits for a lease
-	// Grant sets the share. With again, the claim is among the next urgent ones.
+	// Grant sets the share. With again, the request is among the next urgent ones.
 	Grant func(share float64, again bool)
 }
 
-// claimant is a limit that a fleet can share.
-type claimant interface {
-	claims(urgent bool) []Claim
+// sharedLimit is a limit that a fleet can share.
+type sharedLimit interface {
+	requests(urgent bool) []ShareRequest
 }
 
 // fleet is what the limits know of the cluster, if there is one.
@@ -50,18 +50,18 @@ type fleet struct {
 	urgentSignal chan struct{}
 
 	mu      sync.Mutex
-	urgent  map[claimant]struct{}
-	pending chan struct{} // closed once the urgent claims have been answered
+	urgent  map[sharedLimit]struct{}
+	pending chan struct{} // closed once the urgent requests have been answered
 }
 
 func newFleet(epoch time.Time) *fleet {
-	return &fleet{epoch: epoch, urgentSignal: make(chan struct{}, 1), urgent: map[claimant]struct{}{}, pending: make(chan struct{})}
+	return &fleet{epoch: epoch, urgentSignal: make(chan struct{}, 1), urgent: map[sharedLimit]struct{}{}, pending: make(chan struct{})}
 }
 
 func (f *fleet) now() time.Duration { return time.Since(f.epoch) }
 
 // requestLease asks for a lease ahead of the next round, and returns a channel that closes once it is answered.
-func (f *fleet) requestLease(c claimant) <-chan struct{} {
+func (f *fleet) requestLease(c sharedLimit) <-chan struct{} {
 	if !f.clustered.Load() {
 		return nil
 	}
@@ -76,7 +76,7 @@ func (f *fleet) requestLease(c claimant) <-chan struct{} {
 }
 
 // await asks for new leases, briefly, for as long as more reports that another could help.
-func (f *fleet) await(ctx context.Context, c claimant, more func() bool) {
+func (f *fleet) await(ctx context.Context, c sharedLimit, more func() bool) {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(ctx, answerWait)
 	defer cancel()
@@ -132,9 +132,9 @@ func (p *portion) configure(f *fleet, limit float64, whole bool) (isNew bool) {
 	return isNew
 }
 
-// claim returns the portion's claim, whose grant calls apply under lock.
-func (p *portion) claim(f *fleet, owner claimant, lock sync.Locker, demand float64, apply func(again bool)) Claim {
-	return Claim{
+// request returns the portion's request, whose grant calls apply under lock.
+func (p *portion) request(f *fleet, owner sharedLimit, lock sync.Locker, demand float64, apply func(again bool)) ShareRequest {
+	return ShareRequest{
 		Key: p.owner + ":" + p.setting, Limit: p.limit, Demand: min(demand, p.limit), Share: p.share,
 		Grant: func(share float64, again bool) {
 			lock.Lock()
@@ -152,26 +152,26 @@ func (p *portion) status(inUse float64, waiting int) stats.SharedLimit {
 	return stats.SharedLimit{Setting: p.setting, Configured: p.limit, Current: p.share, InUse: inUse, Waiting: waiting}
 }
 
-// Urgent has a value when some claims should not wait for the next round.
+// Urgent has a value when some requests should not wait for the next round.
 func (s *Shield) Urgent() <-chan struct{} { return s.fleet.urgentSignal }
 
-// Lease runs one round: ask gets every claim, or only the urgent ones, and reports whether leases are to be had.
-func (s *Shield) Lease(onlyUrgent bool, ask func([]Claim) bool) {
+// Lease runs one round: ask gets every request, or only the urgent ones, and reports whether leases are to be had.
+func (s *Shield) Lease(onlyUrgent bool, ask func([]ShareRequest) bool) {
 	f := s.fleet
 	f.mu.Lock()
 	asking := f.urgent
 	answered := f.pending
-	f.urgent = map[claimant]struct{}{}
+	f.urgent = map[sharedLimit]struct{}{}
 	f.pending = make(chan struct{})
 	f.mu.Unlock()
 	if !onlyUrgent {
 		s.addAll(asking)
 	}
-	var claims []Claim
+	var requests []ShareRequest
 	for c := range asking {
-		claims = append(claims, c.claims(onlyUrgent)...)
+		requests = append(requests, c.requests(onlyUrgent)...)
 	}
-	leasing := ask(claims)
+	leasing := ask(requests)
 	f.leasing.Store(leasing)
 	close(answered)
 	if !leasing {
@@ -187,7 +187,7 @@ func (f *fleet) endWaits() {
 	f.pending = make(chan struct{})
 }
 
-func (s *Shield) addAll(set map[claimant]struct{}) {
+func (s *Shield) addAll(set map[sharedLimit]struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for name, u := range s.upstreams { // what a reload has removed is leased only while it is used

@@ -18,7 +18,7 @@ type windowShare struct {
 	window *window
 	waiter credit.Waiter // under the window's lock
 
-	leased   credit.Amount // in flight, with credit
+	booked   credit.Amount // in flight, with credit
 	observed credit.Amount // in flight, without credit
 	spare    credit.Amount // borrowed, and not used yet
 	freed    credit.Amount // answered or expired, and not given back yet
@@ -51,7 +51,7 @@ func (s *windowShare) take(now time.Duration, r credit.Request, weight int) bool
 	one := credit.Of(1, r.Size)
 	s.noteSent(now, r)
 	s.spare = s.spare.Minus(one)
-	s.leased = s.leased.Plus(one)
+	s.booked = s.booked.Plus(one)
 	return true
 }
 
@@ -92,9 +92,9 @@ func (s *windowShare) noteSent(now time.Duration, r credit.Request) {
 	}
 }
 
-// endLease frees the credit of one message. Messages that went in observe mode are taken to be the oldest.
-func (s *windowShare) endLease(size int) {
-	from := &s.leased
+// endBooking frees the credit of one message. Messages that went in observe mode are taken to be the oldest.
+func (s *windowShare) endBooking(size int) {
+	from := &s.booked
 	if s.observed.Messages > 0 {
 		from = &s.observed
 	}
@@ -103,7 +103,7 @@ func (s *windowShare) endLease(size int) {
 		one = *from // sizes can have been mixed up between the two, at a change of mode
 	}
 	*from = from.Minus(one)
-	if from == &s.leased {
+	if from == &s.booked {
 		s.freed = s.freed.Plus(one)
 	}
 }
@@ -159,7 +159,7 @@ func (s *windowShare) reportObserved() {
 func (s *windowShare) reportLive() {
 	var live int32
 	if s.isLive && s.everAnswered {
-		live = int32(s.leased.Messages + s.spare.Messages)
+		live = int32(s.booked.Messages + s.spare.Messages)
 	}
 	s.window.liveInFlight += int64(live - s.reportedLive)
 	s.reportedLive = live
@@ -175,7 +175,7 @@ func (s *windowShare) setIgnored(ignored bool) {
 		w.lineOf(s).Leave(&s.waiter)
 		s.waiter.Wake() // to join the other line
 	}
-	holds := s.leased.Plus(s.spare).Plus(s.freed).Plus(s.waiter.Granted)
+	holds := s.booked.Plus(s.spare).Plus(s.freed).Plus(s.waiter.Granted)
 	w.giveBack(s, holds)
 	s.isIgnored = ignored
 	if ignored {
@@ -188,7 +188,7 @@ func (s *windowShare) setIgnored(ignored bool) {
 // settle ends an event: what was borrowed or freed goes back. It returns when it wants to be called again, or zero.
 // brokerRead says that sluice is reading the broker, without which its silence means nothing.
 func (s *windowShare) settle(now time.Duration, waiting, brokerRead bool) time.Duration {
-	inFlight := s.leased.Plus(s.observed)
+	inFlight := s.booked.Plus(s.observed)
 	switch {
 	case inFlight.Messages == 0:
 		s.checkAt = 0
@@ -247,8 +247,8 @@ func (s *windowShare) checkSilence(now time.Duration, inFlight credit.Amount) {
 
 // close gives back everything.
 func (s *windowShare) close() {
-	s.freed = s.freed.Plus(s.leased)
-	s.leased = credit.Amount{}
+	s.freed = s.freed.Plus(s.booked)
+	s.booked = credit.Amount{}
 	s.observed = credit.Amount{}
 	s.settle(0, false, false)
 }

@@ -48,7 +48,7 @@ type quotaBlock struct {
 type account struct {
 	rate        *bucket
 	connections *connLimit
-	users       int // admissions that refer to it; under Shield.mu
+	users       int // seats that refer to it; under Shield.mu
 }
 
 // New returns a shield without limits. Its times count from epoch.

@@ -32,20 +32,20 @@ func newRig(t *testing.T, u config.Upstream, quotas ...config.Quota) *rig {
 	return r
 }
 
-func (r *rig) admit(user string, p policy.Policy) *Admission {
-	admission, why := r.Admit(r.t.Context(), Applicant{Upstream: "u", Client: policy.Client{Username: user}, Policy: &p, Counters: &r.counters})
-	if admission == nil {
+func (r *rig) admit(user string, p policy.Policy) *Seat {
+	seat, why := r.Admit(r.t.Context(), Applicant{Upstream: "u", Client: policy.Client{Username: user}, Policy: &p, Counters: &r.counters})
+	if seat == nil {
 		r.t.Fatalf("refused: %v", why)
 	}
-	return admission
+	return seat
 }
 
-func (r *rig) join(user string, p policy.Policy, wake func()) *Admission {
-	admission := r.admit(user, p)
-	if !admission.Accept("a", 1, &r.counters, wake) {
+func (r *rig) join(user string, p policy.Policy, wake func()) *Limiter {
+	limiter, ok := r.admit(user, p).Accept("a", 1, &r.counters, wake)
+	if !ok {
 		r.t.Fatal("over its quota")
 	}
-	return admission
+	return limiter
 }
 
 func (r *rig) status(setting string) stats.SharedLimit {
@@ -56,21 +56,21 @@ func (r *rig) status(setting string) stats.SharedLimit {
 func TestASharedRateServesConnectionsInTurnWithoutPolling(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
-		woken, admissions, began := make(chan string, 10), map[string]*Admission{}, time.Now()
+		woken, limiters, began := make(chan string, 10), map[string]*Limiter{}, time.Now()
 		var order []string
 		send := func(name string) {
-			for admissions[name].Take(r.fleet.now(), credit.Request{Size: 1}) == limit.None {
+			for limiters[name].Take(r.fleet.now(), credit.Request{Size: 1}) == limit.None {
 				order = append(order, name)
 			}
 		}
 		for _, name := range []string{"a", "b", "c"} {
-			admissions[name] = r.join("", policy.Policy{}, func() { woken <- name })
-			defer admissions[name].Close()
+			limiters[name] = r.join("", policy.Policy{}, func() { woken <- name })
+			defer limiters[name].Close()
 			send(name)
 		}
 		for n := range 8 {
 			if send(<-woken); n == 2 {
-				admissions["b"].Close()
+				limiters["b"].Close()
 			}
 		}
 		if got := strings.Join(order, ""); got != "aabcacaca" || time.Since(began).Round(time.Millisecond) != 800*time.Millisecond {
@@ -87,14 +87,14 @@ func TestAQuotaIsChargedOnlyOnAcceptanceAndItsKeyIsKeptOnlyWhileInDebt(t *testin
 		go r.Run(ctx)
 		p := policy.Policy{Quota: "q"}
 		forged := r.admit("tenant", p)
-		r.Lease(false, func(claims []Claim) bool {
-			if slices.ContainsFunc(claims, func(c Claim) bool { return strings.HasSuffix(c.Key, "bytes_per_second") }) {
-				t.Error("a name that is not accepted yet claims a share of its rate")
+		r.Lease(false, func(requests []ShareRequest) bool {
+			if slices.ContainsFunc(requests, func(c ShareRequest) bool { return strings.HasSuffix(c.Key, "bytes_per_second") }) {
+				t.Error("a name that is not accepted yet requests a share of its rate")
 			}
 			return false
 		})
 		genuine := r.join("tenant", p, func() {})
-		if forged.Accept("a", 1, &r.counters, nil) {
+		if _, ok := forged.Accept("a", 1, &r.counters, nil); ok {
 			t.Error("a second connection got a place")
 		}
 		genuine.Take(r.fleet.now(), credit.Request{Size: 600})
@@ -115,7 +115,7 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{MaxConnections: 2, ConnectsPerSecond: 2})
 		enforced := r.join("", policy.Policy{}, func() {})
-		var observed *Admission
+		var observed *Limiter
 		for range 2 {
 			observed = r.join("", policy.Policy{Mode: policy.Observe}, func() {})
 		}
@@ -134,19 +134,19 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 func TestAtASharedRateLiveTrafficGoesFirstAndBacklogsGoByWeight(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
-		woken, admissions, order := make(chan string, 10), map[string]*Admission{}, ""
+		woken, limiters, order := make(chan string, 10), map[string]*Limiter{}, ""
 		send := func(name string) {
-			for admissions[name].Take(r.fleet.now(), credit.Request{Live: name == "L"}) == limit.None {
+			for limiters[name].Take(r.fleet.now(), credit.Request{Live: name == "L"}) == limit.None {
 				if order += name; name == "L" {
 					return
 				}
 			}
 		}
 		for _, name := range []string{"a", "b", "L"} {
-			admissions[name] = r.join("", policy.Policy{}, func() { woken <- name })
-			defer admissions[name].Close()
+			limiters[name] = r.join("", policy.Policy{}, func() { woken <- name })
+			defer limiters[name].Close()
 		}
-		admissions["b"].setWeight(3)
+		limiters["b"].configure(3, false, limiters["b"].rates)
 		send("a")
 		send("b")
 		for n := range 9 {

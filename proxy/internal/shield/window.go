@@ -229,7 +229,7 @@ func (w *window) taken() credit.Amount { return w.used.Plus(w.ignored) }
 
 func (w *window) waiting() int { return w.line.Len() + w.ignoredLine.Len() }
 
-func (w *window) claims(urgent bool) []Claim {
+func (w *window) requests(urgent bool) []ShareRequest {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	inUse := w.creditsOf(w.taken())
@@ -237,7 +237,7 @@ func (w *window) claims(urgent bool) []Claim {
 	if w.waited && w.size.Messages >= w.ceiling.Messages { // else it is the adapted size that binds
 		demand = w.portion.limit
 	}
-	c := w.portion.claim(w.fleet, w, &w.mu, demand, func(bool) { w.setCeiling() })
+	c := w.portion.request(w.fleet, w, &w.mu, demand, func(bool) { w.setCeiling() })
 	c.Whole = true
 	c.Standby = true
 	c.InUse = float64(w.taken().Messages)
@@ -245,7 +245,7 @@ func (w *window) claims(urgent bool) []Claim {
 		w.peak = 0
 		w.waited = w.waiting() > 0
 	}
-	return []Claim{c}
+	return []ShareRequest{c}
 }
 
 func (w *window) idle() bool {

@@ -205,7 +205,7 @@ func TestNewcomersThatAreNeverAnsweredLeaveRoomForASensor(t *testing.T) {
 func TestBacklogsTakeTurnsByWeight(t *testing.T) {
 	p := newPlant(t, config.Upstream{MaxInflight: 4}, modelBroker{capacity: steady(1000)}, 1)
 	p.flood(2, 100)
-	p.clients[0].admission.setWeight(3)
+	p.clients[0].limiter.configure(3, false, p.clients[0].limiter.rates)
 	heavy, _ := p.between(time.Second, 5*time.Second, p.clients[0])
 	if heavy < 740 || heavy > 760 {
 		t.Errorf("a weight of 3 beside one of 1 has %.0f of 1,000 a second", heavy)
@@ -245,17 +245,17 @@ func TestATargetLatencyIsKeptAsCapacityFallsToATenthAndComesBack(t *testing.T) {
 
 func TestOverdueAcksShrinkAWindowWithATargetUnlessTheBrokerIsNotRead(t *testing.T) {
 	r := newRig(t, config.Upstream{MaxInflight: 100, Adaptive: &config.Adaptive{TargetLatency: ms, MinInflight: 4}})
-	admission, now := r.join("", policy.Policy{}, func() {}), beginning
-	defer admission.Close()
+	limiter, now := r.join("", policy.Policy{}, func() {}), beginning
+	defer limiter.Close()
 	for range 20 {
-		admission.Take(now, small)
+		limiter.Take(now, small)
 	}
 	for _, step := range []struct {
 		brokerRead bool
 		want       float64
 	}{{false, 100}, {true, 4}} {
 		for end := now + 8*time.Second; now < end; {
-			now = admission.Settle(now, limit.FlowState{BrokerRead: step.brokerRead})
+			now = limiter.Settle(now, limit.FlowState{BrokerRead: step.brokerRead})
 		}
 		if size := r.status("max_inflight").Current; size != step.want {
 			t.Errorf("the window is %v, want %v", size, step.want)

@@ -25,7 +25,7 @@ type Status struct {
 	Lags           []Lag
 	Cluster        *Cluster // nil without a cluster block
 	Observing      []string // the policies that are in observe mode
-	History        *History // nil without an admin port
+	Samples        *Samples // nil without an admin port
 }
 
 // SharedLimit is one limit that spans connections. A quota's figures are summed over its keys.

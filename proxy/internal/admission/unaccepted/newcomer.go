@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// In a storm of honest clients the pool is full, but moving, and newcomers had better wait in the listener's backlog.
+// In a storm of honest clients the lobby is full, but moving, and newcomers had better wait in the listener's backlog.
 // This file says when they wait, and when they have waited for so long that somebody has to make room.
 
 const (
@@ -27,22 +27,22 @@ const (
 type waits struct {
 	forIncomplete time.Duration // less what whole CONNECTs have given back
 	forAcceptance time.Duration // since the broker last accepted anybody
-	fullAt        time.Time     // when a newcomer last found the pool full
+	fullAt        time.Time     // when a newcomer last found the lobby full
 }
 
 // AwaitRoom waits until a socket that costs some memory can be added, or until ctx ends.
 // It sheds incomplete sockets if it must, and calls waiting each time that it has to wait.
-func (p *Pool) AwaitRoom(ctx context.Context, memory int, waiting func(Shortage)) {
+func (l *Lobby) AwaitRoom(ctx context.Context, memory int, waiting func(Shortage)) {
 	var waited time.Duration
 	for ctx.Err() == nil {
-		short := p.makeRoom(memory, waited)
+		short := l.makeRoom(memory, waited)
 		if short == None {
 			return
 		}
 		waiting(short)
 		began := time.Now()
 		select {
-		case <-p.changed:
+		case <-l.changed:
 		case <-time.After(recheckTime):
 		case <-ctx.Done():
 		}
@@ -51,92 +51,92 @@ func (p *Pool) AwaitRoom(ctx context.Context, memory int, waiting func(Shortage)
 }
 
 // makeRoom returns what keeps a newcomer out, after it has waited for some more time.
-func (p *Pool) makeRoom(memory int, waited time.Duration) Shortage {
-	bounds := p.currentBounds()
-	p.mu.Lock()
-	defer p.unlock()
-	p.bounds = bounds
-	if p.shortageForNewcomer(memory, p.leaving, false) == None {
-		if time.Since(p.waits.fullAt) > bounds.Patience {
-			p.waits = waits{}
+func (l *Lobby) makeRoom(memory int, waited time.Duration) Shortage {
+	bounds := l.currentBounds()
+	l.mu.Lock()
+	defer l.unlock()
+	l.bounds = bounds
+	if l.shortageForNewcomer(memory, l.leaving, false) == None {
+		if time.Since(l.waits.fullAt) > bounds.Patience {
+			l.waits = waits{}
 		}
 		return None
 	}
-	p.countWait(waited)
+	l.countWait(waited)
 
-	stuck := p.waits.forAcceptance >= bounds.Patience
-	if short := p.shortageForNewcomer(memory, 0, stuck); short != None {
-		if victim := p.victimForNewcomer(short, stuck); victim != nil {
-			p.shed(victim, short)
+	stuck := l.waits.forAcceptance >= bounds.Patience
+	if short := l.shortageForNewcomer(memory, 0, stuck); short != None {
+		if victim := l.victimForNewcomer(short, stuck); victim != nil {
+			l.shed(victim, short)
 		}
 	}
-	return p.shortageForNewcomer(memory, p.leaving, stuck)
+	return l.shortageForNewcomer(memory, l.leaving, stuck)
 }
 
-func (p *Pool) countWait(waited time.Duration) {
-	w := &p.waits
+func (l *Lobby) countWait(waited time.Duration) {
+	w := &l.waits
 	now := time.Now()
 	waited = min(waited, now.Sub(w.fullAt)) // several listeners may have waited through the same time
 	w.fullAt = now
 	w.forAcceptance += waited
-	if p.incomplete() > p.waiting.len() { // otherwise it is the broker that they wait for
-		w.forIncomplete = min(w.forIncomplete+waited, p.bounds.Patience)
+	if l.incomplete() > l.waiting.len() { // otherwise it is the broker that they wait for
+		w.forIncomplete = min(w.forIncomplete+waited, l.bounds.Patience)
 	}
 }
 
 // noteConnect gives patience back for an incomplete socket whose CONNECT has become whole. That includes the socket's
 // part of the time that it took, so that honest clients give back all that they use up, however few places there are.
-func (p *Pool) noteConnect(took time.Duration) {
-	returned := patiencePerConnect + took/time.Duration(max(p.incomplete(), 1))
-	p.waits.forIncomplete = max(p.waits.forIncomplete-returned, 0)
-	p.signalChange()
+func (l *Lobby) noteConnect(took time.Duration) {
+	returned := patiencePerConnect + took/time.Duration(max(l.incomplete(), 1))
+	l.waits.forIncomplete = max(l.waits.forIncomplete-returned, 0)
+	l.signalChange()
 }
 
 // shortageForNewcomer counts some sockets that are leaving as still there.
 //
 // A newcomer is let in only if it, and every incomplete socket, could join the queue without pushing out a client
 // that the broker is about to answer. If the queue is stuck, that is no longer a reason to keep it out.
-func (p *Pool) shortageForNewcomer(memory, leaving int, stuck bool) Shortage {
-	sockets := p.len() + leaving + 1
-	queueMemory := (p.silent.len() + p.begun.len() + 1) * p.expectedMemory()
+func (l *Lobby) shortageForNewcomer(memory, leaving int, stuck bool) Shortage {
+	sockets := l.len() + leaving + 1
+	queueMemory := (l.silent.len() + l.begun.len() + 1) * l.expectedMemory()
 	if stuck {
 		sockets -= extraPlaces
 	} else {
-		queueMemory += p.waiting.memory
+		queueMemory += l.waiting.memory
 	}
-	if short := p.shortageOfPlaces(sockets); short != None || p.bounds.Memory == 0 {
+	if short := l.shortageOfPlaces(sockets); short != None || l.bounds.Memory == 0 {
 		return short
 	}
 	// The queue may have three quarters, which leaves room for CONNECTs that are larger than expected.
-	queueIsFull := queueMemory > p.bounds.Memory/2
+	queueIsFull := queueMemory > l.bounds.Memory/2
 	// The last eighth is kept back, so that the CONNECTs of those who are in can be read without shedding anybody.
-	handshakesAreFull := memory > 0 && p.memory()+memory > p.bounds.Memory/8*7
+	handshakesAreFull := memory > 0 && l.memory()+memory > l.bounds.Memory/8*7
 	if queueIsFull || handshakesAreFull {
 		return Memory
 	}
 	return None
 }
 
-func (p *Pool) expectedMemory() int {
-	return min(max(p.waiting.meanMemory(), leastExpected), mostExpected)
+func (l *Lobby) expectedMemory() int {
+	return min(max(l.waiting.meanMemory(), leastExpected), mostExpected)
 }
 
 // victimForNewcomer returns an incomplete socket that has had its time, or nil.
-func (p *Pool) victimForNewcomer(short Shortage, stuck bool) *Socket {
-	if s := p.lingering.firstIfOlder(leastTime); s != nil && short != Memory {
+func (l *Lobby) victimForNewcomer(short Shortage, stuck bool) *Socket {
+	if s := l.lingering.firstIfOlder(leastTime); s != nil && short != Memory {
 		return s
 	}
-	fullTime := max(p.bounds.Patience, leastTime)
+	fullTime := max(l.bounds.Patience, leastTime)
 	silentTime := fullTime
-	flooded := p.waits.forIncomplete >= p.bounds.Patience
+	flooded := l.waits.forIncomplete >= l.bounds.Patience
 	if flooded {
 		silentTime = leastTime
 	}
-	if s := p.silent.firstIfOlder(silentTime); s != nil {
+	if s := l.silent.firstIfOlder(silentTime); s != nil {
 		return s
 	}
 	if flooded || stuck {
-		return p.begun.firstIfOlder(fullTime)
+		return l.begun.firstIfOlder(fullTime)
 	}
 	return nil
 }

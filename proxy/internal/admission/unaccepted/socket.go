@@ -6,14 +6,20 @@ import (
 	"time"
 )
 
-// Socket is one socket's place in a pool. Its last call is Accept or Remove.
+// Socket is one socket's place in a lobby. Its last call is Accept or Remove.
 type Socket struct {
-	pool    *Pool
+	lobby   *Lobby
 	arrived time.Time
 	peer    netip.Addr
 	number  uint64
 
-	// Guarded by the pool's lock.
+	// told is what its owner last said, so that saying it again after each event takes no lock.
+	told struct {
+		group  *group
+		memory int
+	}
+
+	// Guarded by the lobby's lock.
 	group   *group // nil once it has been shed or has left
 	element *list.Element
 	joined  time.Time // when it came into its group
@@ -23,13 +29,13 @@ type Socket struct {
 }
 
 // Add enters a new socket from a peer, at the cost of some memory. It follows AwaitRoom.
-func (p *Pool) Add(peer netip.Addr, memory int) *Socket {
-	s := &Socket{pool: p, arrived: time.Now(), peer: peer, memory: memory}
-	p.mu.Lock()
-	defer p.unlock()
-	p.added++
-	s.number = p.added
-	s.joinGroup(&p.silent)
+func (l *Lobby) Add(peer netip.Addr, memory int) *Socket {
+	s := &Socket{lobby: l, arrived: time.Now(), peer: peer, memory: memory}
+	l.mu.Lock()
+	defer l.unlock()
+	l.added++
+	s.number = l.added
+	s.joinGroup(&l.silent)
 	return s
 }
 
@@ -52,44 +58,49 @@ func (s *Socket) Number() uint64 { return s.number }
 
 // OnShed says how to close the socket, in place of any earlier way. If the socket has been shed already, f is called at once.
 func (s *Socket) OnShed(f func(Shortage)) {
-	s.pool.mu.Lock()
+	s.lobby.mu.Lock()
 	s.onShed = f
 	short := s.shedFor
-	s.pool.unlock()
+	s.lobby.unlock()
 	if short != None {
 		f(short)
 	}
 }
 
 // SetMemory says that an incomplete socket has begun to send, and what it costs.
-func (s *Socket) SetMemory(memory int) { s.move(&s.pool.begun, memory) }
+func (s *Socket) SetMemory(memory int) { s.move(&s.lobby.begun, memory) }
 
 // Wait says that the socket has sent a whole CONNECT, and what it costs.
-func (s *Socket) Wait(memory int) { s.move(&s.pool.waiting, memory) }
+func (s *Socket) Wait(memory int) { s.move(&s.lobby.waiting, memory) }
 
 func (s *Socket) move(to *group, memory int) {
-	p := s.pool
-	p.mu.Lock()
-	defer p.unlock()
+	if s.told.group == to && s.told.memory == memory {
+		return
+	}
+	s.told.group = to
+	s.told.memory = memory
+	l := s.lobby
+	l.mu.Lock()
+	defer l.unlock()
 	if s.group == nil {
 		return
 	}
 	s.group.memory += memory - s.memory
 	s.memory = memory
 	if s.group != to {
-		if to == &p.waiting {
-			p.noteConnect(time.Since(s.arrived))
+		if to == &l.waiting {
+			l.noteConnect(time.Since(s.arrived))
 		}
 		s.leaveGroup()
 		s.joinGroup(to)
 	}
-	p.trim()
+	l.trim()
 }
 
 // Renew makes the socket the last at its stage to be shed.
 func (s *Socket) Renew() {
-	s.pool.mu.Lock()
-	defer s.pool.unlock()
+	s.lobby.mu.Lock()
+	defer s.lobby.unlock()
 	if s.group != nil {
 		s.group.sockets.MoveToBack(s.element)
 	}
@@ -97,41 +108,45 @@ func (s *Socket) Renew() {
 
 // Linger says that the socket has had its answer and only waits to be closed, which makes it the first to be shed.
 func (s *Socket) Linger() {
-	p := s.pool
-	p.mu.Lock()
-	defer p.unlock()
+	l := s.lobby
+	if s.told.group == &l.lingering {
+		return
+	}
+	s.told.group = &l.lingering
+	l.mu.Lock()
+	defer l.unlock()
 	if s.group == nil {
 		return
 	}
 	s.leaveGroup()
 	s.memory = 0
-	s.joinGroup(&p.lingering)
-	p.signalChange()
+	s.joinGroup(&l.lingering)
+	l.signalChange()
 }
 
 // MayBeAhead reports whether a socket from the same peer, which came just before this one, has yet to show its CONNECT.
 // Sockets are read side by side, so a client's CONNECTs may be seen in another order than it sent them in.
 func (s *Socket) MayBeAhead() bool {
-	p := s.pool
-	p.mu.Lock()
-	defer p.unlock()
-	return p.silent.hasYoungPredecessor(s) || p.begun.hasYoungPredecessor(s)
+	l := s.lobby
+	l.mu.Lock()
+	defer l.unlock()
+	return l.silent.hasYoungPredecessor(s) || l.begun.hasYoungPredecessor(s)
 }
 
-// Accept takes the socket out of the pool, as the broker has accepted it. It counts against the descriptors until Pool.RemoveAccepted.
+// Accept takes the socket out of the lobby, as the broker has accepted it. It counts against the descriptors until Lobby.RemoveAccepted.
 func (s *Socket) Accept() {
-	p := s.pool
-	p.mu.Lock()
-	defer p.unlock()
+	l := s.lobby
+	l.mu.Lock()
+	defer l.unlock()
 	s.leave()
-	p.accepted++
-	p.waits.forAcceptance = 0
+	l.accepted++
+	l.waits.forAcceptance = 0
 }
 
 // Remove follows the close of a socket that was never accepted.
 func (s *Socket) Remove() {
-	s.pool.mu.Lock()
-	defer s.pool.unlock()
+	s.lobby.mu.Lock()
+	defer s.lobby.unlock()
 	s.leave()
 }
 
@@ -139,7 +154,7 @@ func (s *Socket) leave() {
 	if s.group != nil {
 		s.leaveGroup()
 	} else {
-		s.pool.leaving--
+		s.lobby.leaving--
 	}
-	s.pool.signalChange()
+	s.lobby.signalChange()
 }

@@ -68,7 +68,7 @@ func (f *Flow) onFirstAnswer(t *turn.Turn, fl *flights.Flight) {
 	if f.shared != nil && readThroughout {
 		f.shared.Answered(now, ackTime, int(fl.Size))
 	}
-	f.endLease(fl)
+	f.endBooking(fl)
 }
 
 // onPubrec follows a PUBREC that accepts a message. After it, it is the sender's move.

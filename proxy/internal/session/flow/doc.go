@@ -17,8 +17,8 @@
 // Its own acks keep their place among the receiver's (ownacks.go). A message that a 3.x receiver passes over is
 // written off (writeoff.go), and the acks that 3.x peers get slightly wrong are passed on (sloppy.go).
 //
-// Towards the broker a message also holds credit of the window that all connections share. That credit is only leased
-// (lease.go), and whether the message may go ahead of other connections' depends on its sender's queue (package backlog).
+// Towards the broker a message also holds credit of the window that all connections share. That credit is only booked
+// (booking.go), and whether the message may go ahead of other connections' depends on its sender's queue (package backlog).
 // Towards a client that has backpressure, each delivery is reported to the client's lag (protection.go).
 //
 // A large message streams: its start takes the steps above, and its tail follows as it arrives (stream.go),

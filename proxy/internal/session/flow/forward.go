@@ -229,7 +229,7 @@ func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 		fl.Credit = true
 		f.window.Take()
 		if f.shared != nil {
-			f.startLease(fl)
+			f.startBooking(fl)
 		}
 	}
 	if m.tail == nil {
@@ -248,8 +248,8 @@ func (f *Flow) awaitAnswer(now time.Duration, fl *flights.Flight) {
 		return
 	}
 	f.flights.StartAckTimer(fl, now)
-	if fl.Leased && f.leaseDueAt == 0 {
-		f.leaseDueAt = now + leaseTime
+	if fl.Booked && f.bookingDueAt == 0 {
+		f.bookingDueAt = now + bookingTime
 	}
 }
 

@@ -15,8 +15,8 @@ type Shared interface {
 	PassesQoS0() bool
 	// Answered says how long the broker took to answer a message of some size.
 	Answered(now, ackTime time.Duration, size int)
-	// EndLease gives back the shared credit of a message of some size.
-	EndLease(size int)
+	// EndBooking gives back the shared credit of a message of some size.
+	EndBooking(size int)
 	// Settle ends an event, and returns when it wants another at the latest, or zero.
 	Settle(now time.Duration, f limit.FlowState) time.Duration
 	// WaitsFor names the subscriber that backpressure holds the connection's messages for.

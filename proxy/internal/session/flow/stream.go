@@ -13,8 +13,8 @@ import (
 // A large message need not be in memory all at once. Once its topic and properties have come, it goes through all the
 // steps of any other message, with the start of its payload. The rest is its tail, which follows it as it arrives.
 
-// streamLeaseTime is how long a message that is still arriving may hold shared credit.
-const streamLeaseTime = 50 * time.Millisecond
+// streamBookingTime is how long a message that is still arriving may hold shared credit.
+const streamBookingTime = 50 * time.Millisecond
 
 // tail is the part of a message's payload that had not arrived when the message was handled.
 type tail struct {
@@ -24,10 +24,10 @@ type tail struct {
 	wanted  bool     // if not, it is discarded as it arrives
 	cut     bool     // its sender went before it was whole
 
-	message    *message // whose fingerprint is known only at the end
-	topicHash  uint64
-	payload    maphash.Hash
-	leaseUntil time.Duration
+	message      *message // whose fingerprint is known only at the end
+	topicHash    uint64
+	payload      maphash.Hash
+	bookingUntil time.Duration
 }
 
 // sizeWith is the size of a packet once its tail is counted in. tl may be nil.
@@ -137,9 +137,9 @@ func (f *Flow) beginTail(t *turn.Turn, m *message, start int) {
 	if f.shared == nil || m.sendQoS == 0 {
 		return
 	}
-	tl.leaseUntil = t.Now + leaseTime
+	tl.bookingUntil = t.Now + bookingTime
 	if tl.missing > 0 {
-		tl.leaseUntil = t.Now + streamLeaseTime
+		tl.bookingUntil = t.Now + streamBookingTime
 	}
 }
 
@@ -166,17 +166,17 @@ func (f *Flow) forwardTail(t *turn.Turn) {
 	}
 }
 
-// endStreamLease gives back the shared credit of a message that is taking its time.
-func (f *Flow) endStreamLease() {
-	f.outgoing.leaseUntil = 0
-	f.endLease(f.flights.Find(f.outgoing.message.ID))
+// endStreamBooking gives back the shared credit of a message that is taking its time.
+func (f *Flow) endStreamBooking() {
+	f.outgoing.bookingUntil = 0
+	f.endBooking(f.flights.Find(f.outgoing.message.ID))
 }
 
-func (f *Flow) streamLeaseDueAt() time.Duration {
+func (f *Flow) streamBookingDueAt() time.Duration {
 	if f.outgoing == nil {
 		return 0
 	}
-	return f.outgoing.leaseUntil
+	return f.outgoing.bookingUntil
 }
 
 // isStreaming reports whether the receiver has had only a part of the message with this identifier.
@@ -197,8 +197,8 @@ func (f *Flow) CutTail() {
 	if tl != f.outgoing {
 		return
 	}
-	if tl.leaseUntil != 0 {
-		f.endStreamLease()
+	if tl.bookingUntil != 0 {
+		f.endStreamBooking()
 	}
 	f.outgoing = nil
 }

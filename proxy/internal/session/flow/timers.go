@@ -20,8 +20,8 @@ func (f *Flow) Deadline(now time.Duration) time.Duration {
 	if waitsForSocket && f.receiver.Unsent() == 0 {
 		return peer.AtOnce(now)
 	}
-	first := turn.Earlier(f.AckDueAt(), f.leaseDueAt)
-	first = turn.Earlier(first, f.streamLeaseDueAt())
+	first := turn.Earlier(f.AckDueAt(), f.bookingDueAt)
+	first = turn.Earlier(first, f.streamBookingDueAt())
 	first = turn.Earlier(first, f.writeOffAt)
 	first = turn.Earlier(first, f.windowFullAt)
 	first = turn.Earlier(first, f.protection().dueAt())
@@ -46,11 +46,11 @@ func (f *Flow) Expire(t *turn.Turn) {
 	if len(f.writing) > 0 && t.Unsent[f.to] == 0 {
 		f.acknowledgeWritten(t)
 	}
-	if due(f.leaseDueAt) {
-		f.expireLeases(t.Now)
+	if due(f.bookingDueAt) {
+		f.expireBookings(t.Now)
 	}
-	if due(f.streamLeaseDueAt()) {
-		f.endStreamLease()
+	if due(f.streamBookingDueAt()) {
+		f.endStreamBooking()
 	}
 	if due(f.writeOffAt) {
 		f.writeOffPassedOver(t)

@@ -22,7 +22,7 @@ type traffic struct {
 	recent       *flights.Recent
 	writing      []uint16      // lowered to QoS 0, and to be acknowledged once written
 	retryAt      time.Duration // when the rate will allow the first held message
-	leaseDueAt   time.Duration // no lease runs out before this; zero if there is none
+	bookingDueAt time.Duration // no booking runs out before this; zero if there is none
 	answeredAt   time.Duration // when the receiver last answered a message
 	writeOffAt   time.Duration // no message that was passed over is old enough before this; zero if there is none
 	observedAt   time.Duration // when observe mode last let a message through that a limit would have held
@@ -31,7 +31,7 @@ type traffic struct {
 
 	awaitingPubrel      int32 // flights whose credit waits for the sender's PUBREL
 	awaitingPubrelLocal int32 // flights that sluice finishes itself at that PUBREL
-	leases              int32 // flights that hold shared credit
+	bookings            int32 // flights that hold shared credit
 	ownAcks             int32 // flights whose answer is sluice's own, and waits for its turn
 }
 

@@ -51,7 +51,7 @@ func (f *Flow) writeOff(t *turn.Turn, fl *flights.Flight) {
 	f.trace(t, tracing.WroteOff, "", &fl.Identity, nil)
 	f.counters().WrittenOff.Add(1)
 	f.Notify(notice.WrittenOff)
-	f.endLease(fl)
+	f.endBooking(fl)
 	if !fl.Local {
 		f.forget(t.Now, fl)
 		return

@@ -11,7 +11,7 @@ import (
 
 // loan is a session's dealings with the pool. It has them only while it needs a loan, or holds memory for a stalled client.
 type loan struct {
-	entry        *memory.Claim
+	entry        *memory.LoanRequest
 	wanted, lent [2]int  // by sender
 	gathering    [2]bool // the packet that was half read when the loan was given is still not whole
 	lentAt       time.Duration
@@ -49,7 +49,7 @@ func (in *Intake) settleLoan(now time.Duration) (changed bool) {
 		return hadLoan
 	}
 	if in.loan == nil {
-		in.loan = &loan{entry: in.pool().NewClaim(in.env.Host)}
+		in.loan = &loan{entry: in.pool().NewLoanRequest(in.env.Host)}
 	}
 	l := in.loan
 	l.wanted = wanted

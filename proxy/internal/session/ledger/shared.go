@@ -75,7 +75,7 @@ func (s *Shared) Open(whose Key, r Record) uint64 {
 	defer s.mu.Unlock()
 	s.ticket = max(s.ticket+1, uint64(s.onRedisClock(time.Now()).UnixMicro()))
 	s.unwritten.put(keyOf(whose), entry{Record: r, ticket: s.ticket})
-	s.wake()
+	s.signalWork()
 	return s.ticket
 }
 
@@ -88,12 +88,12 @@ func (s *Shared) Update(whose Key, ticket uint64, r Record) {
 	queued, isQueued := s.unwritten.Peek(k)
 	switch {
 	case !mayWait(&r):
-		s.wake()
+		s.signalWork()
 	case isQueued:
 		e.due = queued.due // Run knows of that time already
 	default:
 		e.due = dueAfterWait(&r)
-		s.wake()
+		s.signalWork()
 	}
 	s.unwritten.put(k, e)
 }
@@ -104,8 +104,8 @@ func dueAfterWait(r *Record) time.Time {
 	return time.Now().Add(time.Duration(len(r.Subscriptions)) * waitPerFilter)
 }
 
-// wake has Run look at the queue.
-func (s *Shared) wake() {
+// signalWork has Run look at the queue.
+func (s *Shared) signalWork() {
 	select {
 	case s.dirty <- struct{}{}:
 	default:
@@ -227,6 +227,6 @@ func (s *Shared) dequeue(w write) {
 			e.due = dueAfterWait(&e.Record)
 			s.unwritten.put(w.key, e)
 		}
-		s.wake()
+		s.signalWork()
 	}
 }

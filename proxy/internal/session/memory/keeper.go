@@ -74,14 +74,14 @@ func (k *Keeper) Run(ctx context.Context) {
 		if calm != nil {
 			burstEnded = nil
 		}
-		claimed := k.pool.claimed
+		requested := k.pool.requested
 		if sweep != nil {
-			claimed = nil
+			requested = nil
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-claimed:
+		case <-requested:
 			sweep = time.After(sweepPause)
 		case <-sweep:
 			sweep = nil

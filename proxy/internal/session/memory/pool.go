@@ -30,16 +30,16 @@ type Pool struct {
 	// Unaccepted counts those that are held for clients which the broker has not accepted. Its own limit is not used.
 	Unaccepted quota.Budget
 
-	claimed chan struct{} // the first claim has been made
+	requested chan struct{} // the first request has been made
 
-	mu      sync.Mutex
-	claims  map[*Claim]struct{}
-	lenders [2]lender // of small loans, and of large ones
+	mu       sync.Mutex
+	requests map[*LoanRequest]struct{}
+	lenders  [2]lender // of small loans, and of large ones
 }
 
 // NewPool returns a pool of limit bytes.
 func NewPool(limit int64) *Pool {
-	p := &Pool{claims: map[*Claim]struct{}{}, claimed: make(chan struct{}, 1)}
+	p := &Pool{requests: map[*LoanRequest]struct{}{}, requested: make(chan struct{}, 1)}
 	p.SetLimit(limit)
 	return p
 }
@@ -59,8 +59,12 @@ func (p *Pool) ReadSize() int { return bounded(p.free() / 16) }
 // first half of the part for buffers, so that a few such connections cannot shrink the others' buffers.
 func (p *Pool) Spare() int { return bounded((p.free() - p.forBuffers()/2) / 2) }
 
+// ForUnaccepted is the part for clients that the broker has not accepted. The lobby sheds sockets to keep their handshakes and
+// CONNECTs within it, and what they send after those gets only what the CONNECTs leave.
+func (p *Pool) ForUnaccepted() int64 { return p.Limit() / 8 }
+
 // UnacceptedShare is the most that may be held of what a client sends between its CONNECT and the CONNACK.
-func (p *Pool) UnacceptedShare() int { return bounded((p.Limit()/8 - p.Unaccepted.Used()) / 32) }
+func (p *Pool) UnacceptedShare() int { return bounded((p.ForUnaccepted() - p.Unaccepted.Used()) / 32) }
 
 // LargestLoan is the most that is worth asking for. A larger loan is given only while there is no other.
 func (p *Pool) LargestLoan() int { return bounded(p.Limit() / 4) }

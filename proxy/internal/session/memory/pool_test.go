@@ -14,14 +14,14 @@ func (h *holder) Evict(string) { h.evicted = true }
 
 type borrower struct {
 	holder
-	claim *Claim
-	lent  bool
+	request *LoanRequest
+	lent    bool
 }
 
-func claim(p *Pool, u Usage) *borrower {
+func request(p *Pool, u Usage) *borrower {
 	b := new(borrower)
-	b.claim = p.NewClaim(b)
-	b.lent = p.Update(b.claim, u)
+	b.request = p.NewLoanRequest(b)
+	b.lent = p.Update(b.request, u)
 	p.Add(int64(u.StalledBytes))
 	return b
 }
@@ -39,18 +39,18 @@ func TestBuffersThatEachTakeTheirShareStayInsideHalfTheLimit(t *testing.T) {
 
 func TestLoansAreGivenInOrderAndSmallOnesDoNotQueueBehindLargeOnes(t *testing.T) {
 	p := NewPool(64 * mib)
-	first := claim(p, Usage{Loan: 10 * mib})
-	huge := claim(p, Usage{Loan: 30 * mib})
-	wouldFit := claim(p, Usage{Loan: mib})
-	small := claim(p, Usage{Loan: 100 << 10})
+	first := request(p, Usage{Loan: 10 * mib})
+	huge := request(p, Usage{Loan: 30 * mib})
+	wouldFit := request(p, Usage{Loan: mib})
+	small := request(p, Usage{Loan: 100 << 10})
 	if !first.lent || huge.lent || wouldFit.lent || !small.lent {
 		t.Fatalf("lent: %v %v %v %v", first.lent, huge.lent, wouldFit.lent, small.lent)
 	}
-	p.Drop(first.claim)
+	p.Drop(first.request)
 	if !huge.woken || wouldFit.woken {
 		t.Fatal("a loan beyond the lender's part is not given alone")
 	}
-	p.Drop(huge.claim)
+	p.Drop(huge.request)
 	if !wouldFit.woken {
 		t.Error("the last in the queue is not served")
 	}
@@ -58,14 +58,14 @@ func TestLoansAreGivenInOrderAndSmallOnesDoNotQueueBehindLargeOnes(t *testing.T)
 
 func TestTheBorrowerThatHasGoneLongestWithoutProgressMakesWay(t *testing.T) {
 	p := NewPool(64 * mib)
-	moving := claim(p, Usage{Loan: 8 * mib})
-	recent := claim(p, Usage{Loan: 5 * mib, StalledBytes: 5 * mib, StalledSince: 2 * time.Second})
-	longest := claim(p, Usage{Loan: 3 * mib, StalledBytes: mib, StalledSince: time.Second})
+	moving := request(p, Usage{Loan: 8 * mib})
+	recent := request(p, Usage{Loan: 5 * mib, StalledBytes: 5 * mib, StalledSince: 2 * time.Second})
+	longest := request(p, Usage{Loan: 3 * mib, StalledBytes: mib, StalledSince: time.Second})
 	p.Sweep(time.Hour)
 	if longest.evicted {
 		t.Fatal("it was closed though nobody needs its memory")
 	}
-	claim(p, Usage{Loan: 2 * mib})
+	request(p, Usage{Loan: 2 * mib})
 	p.Sweep(5 * time.Second)
 	if longest.evicted {
 		t.Fatal("it was closed after four seconds")
@@ -80,7 +80,7 @@ func TestStalledClientsKeepOnlyHalfOfTheBuffersOnceThoseRunOut(t *testing.T) {
 	p := NewPool(8 * mib)
 	var stalled []*borrower
 	for i := range 4 {
-		stalled = append(stalled, claim(p, Usage{StalledBytes: mib, StalledSince: time.Duration(i+1) * time.Second}))
+		stalled = append(stalled, request(p, Usage{StalledBytes: mib, StalledSince: time.Duration(i+1) * time.Second}))
 	}
 	closed := func() (n int) {
 		for n < len(stalled) && stalled[n].evicted {
@@ -98,14 +98,14 @@ func TestStalledClientsKeepOnlyHalfOfTheBuffersOnceThoseRunOut(t *testing.T) {
 
 func TestABorrowerThatNeedsMoreIsClosedOnlyIfAllBorrowersDo(t *testing.T) {
 	p := NewPool(64 * mib)
-	first := claim(p, Usage{Loan: 8 * mib})
-	second := claim(p, Usage{Loan: 8 * mib})
-	p.Update(first.claim, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Second})
+	first := request(p, Usage{Loan: 8 * mib})
+	second := request(p, Usage{Loan: 8 * mib})
+	p.Update(first.request, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Second})
 	p.Sweep(time.Minute)
 	if first.evicted {
 		t.Fatal("it was closed though the other will repay")
 	}
-	p.Update(second.claim, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Minute})
+	p.Update(second.request, Usage{Loan: 16 * mib, StalledBytes: 8 * mib, StalledSince: time.Minute})
 	p.Sweep(time.Minute)
 	if !first.evicted || second.evicted {
 		t.Errorf("closed: %v %v", first.evicted, second.evicted)

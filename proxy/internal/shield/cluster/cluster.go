@@ -1,5 +1,5 @@
 // Package cluster leases this replica's share of each limit from Redis, in the background.
-// It knows limits only as claims, and nothing of connections.
+// It knows limits only as requests, and nothing of connections.
 package cluster
 
 import (
@@ -92,8 +92,8 @@ func (c *Cluster) Run(ctx context.Context) {
 }
 
 func (c *Cluster) round(ctx context.Context, onlyUrgent bool) {
-	c.shield.Lease(onlyUrgent, func(claims []shield.Claim) bool {
-		answered := c.leaseAll(ctx, claims)
+	c.shield.Lease(onlyUrgent, func(requests []shield.ShareRequest) bool {
+		answered := c.leaseAll(ctx, requests)
 		c.noteRound(answered && !c.settling)
 		return answered
 	})
@@ -114,14 +114,14 @@ func (c *Cluster) noteRound(leased bool) {
 	}
 }
 
-// leaseAll leases the claims in batches, and reports whether Redis answered every call.
-// After a failure it does not call again, and the remaining claims keep their shares.
-func (c *Cluster) leaseAll(ctx context.Context, claims []shield.Claim) bool {
-	if len(claims) == 0 {
+// leaseAll leases the requests in batches, and reports whether Redis answered every call.
+// After a failure it does not call again, and the remaining requests keep their shares.
+func (c *Cluster) leaseAll(ctx context.Context, requests []shield.ShareRequest) bool {
+	if len(requests) == 0 {
 		return c.lease(ctx, nil) // this still renews the replica's membership
 	}
 	answered := true
-	for batch := range slices.Chunk(claims, batchSize) {
+	for batch := range slices.Chunk(requests, batchSize) {
 		if answered {
 			answered = c.lease(ctx, batch)
 		}
@@ -134,22 +134,22 @@ func (c *Cluster) leaseAll(ctx context.Context, claims []shield.Claim) bool {
 
 // keepShares leaves shares as they are, except that a window or a cap with a share of 0 gets 1.
 // It would otherwise let nothing through until Redis is back.
-func keepShares(claims []shield.Claim) {
-	for _, claim := range claims {
-		if claim.Whole && claim.Share == 0 {
-			claim.Grant(1, false)
+func keepShares(requests []shield.ShareRequest) {
+	for _, request := range requests {
+		if request.Whole && request.Share == 0 {
+			request.Grant(1, false)
 		}
 	}
 }
 
 // lease runs the script for one batch and grants the shares. It reports whether Redis answered.
 // The arguments and the answer are described in lease.lua.
-func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
+func (c *Cluster) lease(ctx context.Context, requests []shield.ShareRequest) bool {
 	keys := []string{c.prefix + "replicas", c.prefix + "settling"}
 	args := []any{c.replica, leaseTime.Milliseconds(), settlingTime.Milliseconds(), c.hasLeased}
-	for _, claim := range claims {
-		keys = append(keys, c.prefix+"limit:"+claim.Key)
-		args = append(args, claim.Limit, claim.Demand, claim.Share, claim.InUse, claim.Whole, claim.Standby)
+	for _, request := range requests {
+		keys = append(keys, c.prefix+"limit:"+request.Key)
+		args = append(args, request.Limit, request.Demand, request.Share, request.InUse, request.Whole, request.Standby)
 	}
 	call, cancel := context.WithTimeout(ctx, callTime)
 	defer cancel()
@@ -165,15 +165,15 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 	c.settling = answer[1] != 0
 	if c.settling {
 		c.fleetSize = max(c.fleetSize, replicas) // some have yet to report
-		keepShares(claims)
+		keepShares(requests)
 		return true
 	}
 	c.fleetSize = replicas
-	for i, claim := range claims {
+	for i, request := range requests {
 		share := answer[2+2*i]
 		due := answer[3+2*i]
-		again := othersAwaitRelease(claim, share) || awaitsMore(claim, share, due)
-		claim.Grant(share, again)
+		again := othersAwaitRelease(request, share) || awaitsMore(request, share, due)
+		request.Grant(share, again)
 	}
 	return true
 }
@@ -181,20 +181,20 @@ func (c *Cluster) lease(ctx context.Context, claims []shield.Claim) bool {
 // othersAwaitRelease reports whether a share has shrunk by enough to tell Redis soon. Other replicas get what this
 // one gives up only after its next call. The shares of rates and windows move a little in most rounds,
 // so for those only a drop of more than a twentieth of the limit counts.
-func othersAwaitRelease(claim shield.Claim, share float64) bool {
-	if claim.Standby {
-		return share < claim.Share-claim.Limit/20
+func othersAwaitRelease(request shield.ShareRequest, share float64) bool {
+	if request.Standby {
+		return share < request.Share-request.Limit/20
 	}
-	return share < claim.Share
+	return share < request.Share
 }
 
 // awaitsMore reports whether a share is too small to wait for the next regular round. A rate or a window
 // is urgent if it has nothing, and a connection cap if it has less than is due to it.
-func awaitsMore(claim shield.Claim, share, due float64) bool {
-	if share >= claim.Demand {
+func awaitsMore(request shield.ShareRequest, share, due float64) bool {
+	if share >= request.Demand {
 		return false
 	}
-	if claim.Standby {
+	if request.Standby {
 		return share == 0
 	}
 	return share < due

@@ -64,7 +64,7 @@ func (s *simulation) step() {
 			continue
 		}
 		r.urgent = false
-		if !r.lease(s.t.Context(), []shield.Claim{{
+		if !r.lease(s.t.Context(), []shield.ShareRequest{{
 			Key: "window", Limit: s.limit, Demand: r.demand, Share: r.share, Whole: true, Standby: true,
 			Grant: func(share float64, again bool) { r.share, r.urgent = share, again },
 		}}) {

@@ -40,7 +40,7 @@ type Flight struct {
 	chain          int32         // the next in its bucket, or in the free list
 	older, younger int32
 	Credit         bool // it holds credit of the connection's window
-	Leased         bool // it holds credit of the shared window
+	Booked         bool // it holds credit of the shared window
 	Owed           bool // the receiver owes an answer, and the flight is in the list by age
 	GotPubrec      bool // the sender has had its PUBREC
 	Local          bool // sluice, not the receiver, finishes the exchange with the sender

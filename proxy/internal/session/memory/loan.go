@@ -22,8 +22,8 @@ type Usage struct {
 	StalledSince time.Duration
 }
 
-// Claim is a connection that the pool has to know of, as it needs a loan or has stalled. Most connections never have one.
-type Claim struct {
+// LoanRequest is a connection that the pool has to know of, as it needs a loan or has stalled. Most connections never have one.
+type LoanRequest struct {
 	holder  Holder
 	usage   Usage
 	lent    int
@@ -35,67 +35,67 @@ type Claim struct {
 // lender gives loans out of one part of the limit, in the order in which they were asked for.
 type lender struct {
 	lent  int64
-	queue []*Claim
+	queue []*LoanRequest
 }
 
-// NewClaim enters a connection. The claim must be dropped in the end.
-func (p *Pool) NewClaim(h Holder) *Claim {
-	c := &Claim{holder: h}
+// NewLoanRequest enters a connection. The request must be dropped in the end.
+func (p *Pool) NewLoanRequest(h Holder) *LoanRequest {
+	r := &LoanRequest{holder: h}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.claims[c] = struct{}{}
-	signal(p.claimed)
-	return c
+	p.requests[r] = struct{}{}
+	signal(p.requested)
+	return r
 }
 
 // Update replaces what a connection has said, and reports whether it has the loan that it needs. If not, it is woken when it has.
-func (p *Pool) Update(c *Claim, u Usage) (lent bool) {
+func (p *Pool) Update(r *LoanRequest, u Usage) (lent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	loanChanged := u.Loan != c.usage.Loan
-	c.usage = u
+	loanChanged := u.Loan != r.usage.Loan
+	r.usage = u
 	if loanChanged {
-		p.requeue(c)
+		p.requeue(r)
 		p.lend()
 	}
-	return c.lent >= u.Loan
+	return r.lent >= u.Loan
 }
 
-// Drop forgets a claim, and takes back its loan.
-func (p *Pool) Drop(c *Claim) {
-	p.Update(c, Usage{})
+// Drop forgets a request, and takes back its loan.
+func (p *Pool) Drop(r *LoanRequest) {
+	p.Update(r, Usage{})
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	delete(p.claims, c)
+	delete(p.requests, r)
 }
 
 // requeue follows a change in the loan that a connection needs.
-func (p *Pool) requeue(c *Claim) {
-	if l := c.queued; l != nil {
-		l.queue = slices.DeleteFunc(l.queue, func(other *Claim) bool { return other == c })
-		c.queued = nil
+func (p *Pool) requeue(r *LoanRequest) {
+	if l := r.queued; l != nil {
+		l.queue = slices.DeleteFunc(l.queue, func(other *LoanRequest) bool { return other == r })
+		r.queued = nil
 	}
-	if c.usage.Loan == 0 {
-		c.repay()
+	if r.usage.Loan == 0 {
+		r.repay()
 	}
-	if c.usage.Loan <= c.lent {
+	if r.usage.Loan <= r.lent {
 		return
 	}
-	l := p.lenderOf(c.usage.Loan)
-	c.queued = l
-	if c.lent > 0 { // those in the queue may be waiting for what it has, which it cannot give back before it gets more
-		l.queue = slices.Insert(l.queue, 0, c)
+	l := p.lenderOf(r.usage.Loan)
+	r.queued = l
+	if r.lent > 0 { // those in the queue may be waiting for what it has, which it cannot give back before it gets more
+		l.queue = slices.Insert(l.queue, 0, r)
 	} else {
-		l.queue = append(l.queue, c)
+		l.queue = append(l.queue, r)
 	}
 }
 
-func (c *Claim) repay() {
-	if c.lentBy != nil {
-		c.lentBy.lent -= int64(c.lent)
+func (r *LoanRequest) repay() {
+	if r.lentBy != nil {
+		r.lentBy.lent -= int64(r.lent)
 	}
-	c.lentBy = nil
-	c.lent = 0
+	r.lentBy = nil
+	r.lent = 0
 }
 
 // lenderOf keeps small loans apart, so that they never queue behind large ones.
@@ -114,21 +114,21 @@ func (p *Pool) lend() {
 
 func (l *lender) lend(capacity int64) {
 	for len(l.queue) > 0 {
-		c := l.queue[0]
+		r := l.queue[0]
 		toOthers := l.lent
-		if c.lentBy == l {
-			toOthers -= int64(c.lent)
+		if r.lentBy == l {
+			toOthers -= int64(r.lent)
 		}
-		if toOthers > 0 && toOthers+int64(c.usage.Loan) > capacity {
+		if toOthers > 0 && toOthers+int64(r.usage.Loan) > capacity {
 			return
 		}
 		l.queue[0] = nil
 		l.queue = l.queue[1:]
-		c.queued = nil
-		c.repay()
-		c.lent = c.usage.Loan
-		c.lentBy = l
-		l.lent += int64(c.lent)
-		c.holder.Wake()
+		r.queued = nil
+		r.repay()
+		r.lent = r.usage.Loan
+		r.lentBy = l
+		l.lent += int64(r.lent)
+		r.holder.Wake()
 	}
 }

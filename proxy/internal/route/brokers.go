@@ -26,8 +26,8 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
 )
 
-// Pool is one upstream's addresses, as one configuration has them.
-type Pool struct {
+// Brokers is one upstream's addresses, as one configuration has them.
+type Brokers struct {
 	cfg       config.Upstream
 	tls       *tls.Config
 	log       hclog.Logger
@@ -37,32 +37,32 @@ type Pool struct {
 	emptyConnections atomic.Int64
 }
 
-// New reads an upstream's certificates. An address that is also in before, the pool that this one replaces,
+// New reads an upstream's certificates. An address that is also in before, the brokers that these replace,
 // keeps its health and its detected version. before may be nil.
-func New(cfg config.Upstream, before *Pool, log hclog.Logger) (p *Pool, err error) {
-	p = &Pool{cfg: cfg, log: log.With("upstream", cfg.Name)}
+func New(cfg config.Upstream, before *Brokers, log hclog.Logger) (b *Brokers, err error) {
+	b = &Brokers{cfg: cfg, log: log.With("upstream", cfg.Name)}
 	if cfg.TLS != nil {
-		p.tls, err = loadTLS(cfg.TLS)
+		b.tls, err = loadTLS(cfg.TLS)
 		if err != nil {
 			return nil, err
 		}
 	}
 	for _, name := range cfg.Addresses {
-		a := &Address{pool: p, name: name, addressState: &addressState{traffic: newTraffic()}}
+		a := &Address{brokers: b, name: name, addressState: &addressState{traffic: newTraffic()}}
 		if before != nil {
 			if i := slices.Index(before.cfg.Addresses, name); i >= 0 {
 				a.addressState = before.addresses[i].addressState
 			}
 		}
-		p.addresses = append(p.addresses, a)
+		b.addresses = append(b.addresses, a)
 	}
-	return p, nil
+	return b, nil
 }
 
 // Run checks the addresses' health until ctx ends.
-func (p *Pool) Run(ctx context.Context, connections Connections) {
+func (b *Brokers) Run(ctx context.Context, connections Connections) {
 	var checks sync.WaitGroup
-	for _, a := range p.addresses {
+	for _, a := range b.addresses {
 		probes := make(chan struct{})
 		checks.Go(func() { a.checkDials(ctx) })
 		checks.Go(func() { a.watchTraffic(ctx, connections, probes) })
@@ -73,13 +73,13 @@ func (p *Pool) Run(ctx context.Context, connections Connections) {
 
 // Dial connects a client to the first address that answers, in that client's order of preference.
 // Its addresses and the fields are for the PROXY header, if the upstream sends one.
-func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.AddrPort, fields ...transport.ProxyField) (net.Conn, *Address, error) {
-	cameBack := p.isOwnProbe(clientID)
+func (b *Brokers) Dial(ctx context.Context, clientID string, source, local netip.AddrPort, fields ...transport.ProxyField) (net.Conn, *Address, error) {
+	cameBack := b.isOwnProbe(clientID)
 	if cameBack {
 		return nil, nil, errLoop
 	}
 	var failures []string
-	for _, a := range p.order(clientID) {
+	for _, a := range b.order(clientID) {
 		conn, err := a.Dial(ctx, source, local, fields...)
 		if err == nil {
 			return conn, a, nil
@@ -92,12 +92,12 @@ func (p *Pool) Dial(ctx context.Context, clientID string, source, local netip.Ad
 // order ranks the addresses for a client, by their condition first. With rendezvous hashing, losing an address moves
 // only its own clients. The hash must be the same in every replica and release, because a client that moves
 // leaves its session behind.
-func (p *Pool) order(clientID string) []*Address {
-	if len(p.addresses) == 1 {
-		return p.addresses
+func (b *Brokers) order(clientID string) []*Address {
+	if len(b.addresses) == 1 {
+		return b.addresses
 	}
-	ranked := slices.Clone(p.addresses)
-	if p.cfg.Balance == config.BalanceHash {
+	ranked := slices.Clone(b.addresses)
+	if b.cfg.Balance == config.BalanceHash {
 		score := func(a *Address) uint64 { return xxhash.Sum64String(a.name + "\x00" + clientID) }
 		slices.SortFunc(ranked, func(a, b *Address) int { return cmp.Compare(score(b), score(a)) })
 	}
@@ -122,17 +122,17 @@ func (a *Address) claimTrial() condition {
 }
 
 // Ready reports whether any address would answer a client.
-func (p *Pool) Ready() bool {
-	return slices.ContainsFunc(p.addresses, func(a *Address) bool { return a.condition().serves() })
+func (b *Brokers) Ready() bool {
+	return slices.ContainsFunc(b.addresses, func(a *Address) bool { return a.condition().serves() })
 }
 
 // Status reports each address.
-func (p *Pool) Status() (all []stats.Address) {
-	for _, a := range p.addresses {
+func (b *Brokers) Status() (all []stats.Address) {
+	for _, a := range b.addresses {
 		h := a.currentHealth()
 		c := h.condition
 		all = append(all, stats.Address{
-			Upstream: p.cfg.Name, Address: a.name, Protocol: a.protocol(), DialFailures: a.failures.Load(),
+			Upstream: b.cfg.Name, Address: a.name, Protocol: a.protocol(), DialFailures: a.failures.Load(),
 			State: c.String(), Healthy: c.serves(), Stalled: c == stalled, Silence: h.currentSilence(),
 		})
 	}

@@ -1,4 +1,4 @@
-package history
+package closes
 
 import (
 	"fmt"
@@ -18,37 +18,37 @@ func left(clientID string) Close {
 	return Close{At: noon, ClientID: clientID, Source: netip.MustParseAddrPort("192.0.2.1:5"), Reason: reason.ClientClosed, Accepted: true}
 }
 
-func count(h *History, clientID string) int {
-	return h.Find(adminapi.ClosesQuery{Filter: adminapi.Filter{ClientID: []string{clientID}}}).Total
+func count(l *Log, clientID string) int {
+	return l.Find(adminapi.ClosesQuery{Filter: adminapi.Filter{ClientID: []string{clientID}}}).Total
 }
 
 func TestLoopsGiveWayToOthersAndThenTheOldestGo(t *testing.T) {
-	h := New()
-	h.Add(left("first"))
+	l := New()
+	l.Add(left("first"))
 	for range 2 * capacity {
-		h.Add(left("loop"))
-		h.Add(left("")) // such as failed handshakes from one address
+		l.Add(left("loop"))
+		l.Add(left("")) // such as failed handshakes from one address
 	}
 	for i := range capacity - 2*allowance - 1 {
-		h.Add(left(fmt.Sprint("quiet-", i)))
+		l.Add(left(fmt.Sprint("quiet-", i)))
 	}
-	if got := fmt.Sprint(count(h, "first"), count(h, "loop"), count(h, ""), count(h, "*")); got != "1 100 100 10000" {
+	if got := fmt.Sprint(count(l, "first"), count(l, "loop"), count(l, ""), count(l, "*")); got != "1 100 100 10000" {
 		t.Errorf("kept %s", got)
 	}
 	for i := range capacity {
-		h.Add(left(fmt.Sprint("later-", i)))
+		l.Add(left(fmt.Sprint("later-", i)))
 	}
-	if count(h, "later-*") != capacity || count(h, "*") != capacity || len(h.byOwner) != capacity {
-		t.Errorf("kept %d closes of %d owners", count(h, "*"), len(h.byOwner))
+	if count(l, "later-*") != capacity || count(l, "*") != capacity || len(l.byOwner) != capacity {
+		t.Errorf("kept %d closes of %d owners", count(l, "*"), len(l.byOwner))
 	}
 }
 
 func TestClosesAreFoundNewestFirstByEachFilter(t *testing.T) {
-	h := New()
+	l := New()
 	long := strings.Repeat("x", 65535)
-	h.Add(left("a"))
-	h.Add(Close{ClientID: "b", Username: "plant", Source: netip.MustParseAddrPort("[::ffff:198.51.100.7]:5"), Reason: reason.KeepAliveTimeout})
-	h.Add(left(long))
+	l.Add(left("a"))
+	l.Add(Close{ClientID: "b", Username: "plant", Source: netip.MustParseAddrPort("[::ffff:198.51.100.7]:5"), Reason: reason.KeepAliveTimeout})
+	l.Add(left(long))
 	for _, c := range []struct {
 		query adminapi.ClosesQuery
 		want  string
@@ -64,7 +64,7 @@ func TestClosesAreFoundNewestFirstByEachFilter(t *testing.T) {
 	} {
 		c.query.Limit = 10
 		got := ""
-		for _, found := range h.Find(c.query).Closes {
+		for _, found := range l.Find(c.query).Closes {
 			got += found.ClientID[:1]
 			if len(found.ClientID) > 300 {
 				t.Errorf("%d bytes of an identifier are kept", len(found.ClientID))
@@ -77,20 +77,20 @@ func TestClosesAreFoundNewestFirstByEachFilter(t *testing.T) {
 }
 
 func TestOnlyAcceptedAndRecentClosesShowAsFlapping(t *testing.T) {
-	h := New()
+	l := New()
 	for i := range 20 {
-		h.Add(left("loop"))
-		h.Add(Close{At: noon, ClientID: "forged", Reason: reason.BrokerRefused})
-		h.Add(Close{At: noon.Add(-time.Hour), ClientID: "long ago", Reason: reason.TakenOver, Accepted: true})
+		l.Add(left("loop"))
+		l.Add(Close{At: noon, ClientID: "forged", Reason: reason.BrokerRefused})
+		l.Add(Close{At: noon.Add(-time.Hour), ClientID: "long ago", Reason: reason.TakenOver, Accepted: true})
 		if i < 4 {
 			source := netip.MustParseAddrPort(fmt.Sprintf("192.0.2.%d:%d", i%2, i))
-			h.Add(Close{At: noon.Add(-5 * time.Minute), ClientID: "twin", Source: source, Reason: reason.TakenOver, Accepted: true})
+			l.Add(Close{At: noon.Add(-5 * time.Minute), ClientID: "twin", Source: source, Reason: reason.TakenOver, Accepted: true})
 		}
 	}
-	h.Add(left("paused"))
-	h.Add(left("quiet"))
+	l.Add(left("paused"))
+	l.Add(left("quiet"))
 	var got []string
-	for _, f := range h.Flapping(noon, adminapi.Filter{}, []flapping.Pause{{ClientID: "paused", Until: noon.Add(time.Second)}}) {
+	for _, f := range l.Flapping(noon, adminapi.Filter{}, []flapping.Pause{{ClientID: "paused", Until: noon.Add(time.Second)}}) {
 		got = append(got, fmt.Sprintf("%s %d %t %v", f.ClientID, f.Connects, f.Shared, f.Sources))
 	}
 	if want := "loop 20 false [192.0.2.1], paused 1 false [192.0.2.1], twin 0 true [192.0.2.1 192.0.2.0]"; strings.Join(got, ", ") != want {
@@ -103,9 +103,9 @@ func BenchmarkAdd(b *testing.B) {
 	for i := range 2 * capacity {
 		closes = append(closes, left(fmt.Sprint("sensor-", i)))
 	}
-	h := New()
+	l := New()
 	b.ReportAllocs()
 	for i := 0; b.Loop(); i++ {
-		h.Add(closes[i%len(closes)])
+		l.Add(closes[i%len(closes)])
 	}
 }

@@ -1,5 +1,5 @@
-// Package history remembers how the latest connections ended, and finds in that the identifiers that keep coming back.
-package history
+// Package closes remembers how the latest connections ended, and finds in that the identifiers that keep coming back.
+package closes
 
 import (
 	"container/list"
@@ -13,7 +13,7 @@ import (
 
 const (
 	capacity = 10_000
-	// allowance is how many closes one client may keep at the expense of others, once the history is full.
+	// allowance is how many closes one client may keep at the expense of others, once the log is full.
 	allowance = 100
 )
 
@@ -44,61 +44,61 @@ func (c *Close) owner() owner {
 	return owner{clientID: c.ClientID, accepted: c.Accepted}
 }
 
-// History is the closes of one server. When it is full it drops the oldest close of a client that is over its allowance,
+// Log is the closes of one server. When it is full it drops the oldest close of a client that is over its allowance,
 // so that a reconnect loop does not push everybody else out. If there is no such client, it drops the oldest of all.
-type History struct {
+type Log struct {
 	mu      sync.Mutex
 	closes  list.List                 // of *Close, oldest first
 	byOwner map[owner][]*list.Element // the same
 	over    []owner                   // those with more than the allowance
 }
 
-// New returns an empty history.
-func New() *History { return &History{byOwner: map[owner][]*list.Element{}} }
+// New returns an empty log.
+func New() *Log { return &Log{byOwner: map[owner][]*list.Element{}} }
 
 // Add remembers a close, with its texts clipped.
-func (h *History) Add(c Close) {
+func (l *Log) Add(c Close) {
 	c.ClientID = plaintext.Clip(c.ClientID)
 	c.Username = plaintext.Clip(c.Username)
 	c.Detail = plaintext.Clip(c.Detail)
 	o := c.owner()
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	own := append(h.byOwner[o], h.closes.PushBack(&c))
-	h.byOwner[o] = own
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	own := append(l.byOwner[o], l.closes.PushBack(&c))
+	l.byOwner[o] = own
 	if len(own) == allowance+1 {
-		h.over = append(h.over, o)
+		l.over = append(l.over, o)
 	}
-	if h.closes.Len() > capacity {
-		h.dropOne()
+	if l.closes.Len() > capacity {
+		l.dropOne()
 	}
 }
 
-func (h *History) dropOne() {
-	o := h.closes.Front().Value.(*Close).owner()
-	if len(h.over) > 0 {
-		o = h.over[0]
+func (l *Log) dropOne() {
+	o := l.closes.Front().Value.(*Close).owner()
+	if len(l.over) > 0 {
+		o = l.over[0]
 	}
-	own := h.byOwner[o]
-	h.closes.Remove(own[0])
+	own := l.byOwner[o]
+	l.closes.Remove(own[0])
 	own[0] = nil
 	own = own[1:]
-	h.byOwner[o] = own
+	l.byOwner[o] = own
 	switch len(own) {
 	case allowance:
-		h.over = h.over[1:]
-		h.byOwner[o] = append([]*list.Element(nil), own...) // lets go of an array that may have grown to the whole capacity
+		l.over = l.over[1:]
+		l.byOwner[o] = append([]*list.Element(nil), own...) // lets go of an array that may have grown to the whole capacity
 	case 0:
-		delete(h.byOwner, o)
+		delete(l.byOwner, o)
 	}
 }
 
 // newestFirst lists the closes, so that a search does not hold the lock that event loops need.
-func (h *History) newestFirst() []*Close {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	all := make([]*Close, 0, h.closes.Len())
-	for e := h.closes.Back(); e != nil; e = e.Prev() {
+func (l *Log) newestFirst() []*Close {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	all := make([]*Close, 0, l.closes.Len())
+	for e := l.closes.Back(); e != nil; e = e.Prev() {
 		all = append(all, e.Value.(*Close))
 	}
 	return all

@@ -9,9 +9,9 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
-// A History has a sample for every SamplePause of the last HistorySpan.
+// A Samples has a sample for every SamplePause of the last SampledSpan.
 const (
-	HistorySpan = 10 * time.Minute
+	SampledSpan = 10 * time.Minute
 	SamplePause = 2 * time.Second
 )
 
@@ -95,18 +95,18 @@ func (s *Sample) AckTimesSince(earlier *Sample, address int) (times Durations) {
 	return times
 }
 
-// History is the recent samples. The zero value is ready, and any goroutine may use it.
-type History struct {
+// Samples is the recent samples. The zero value is ready, and any goroutine may use it.
+type Samples struct {
 	mu      sync.Mutex
 	samples []*Sample // oldest first
 }
 
 // Record adds a sample at once, and then at every SamplePause until ctx ends.
-func (h *History) Record(ctx context.Context, take func() Sample) {
+func (ss *Samples) Record(ctx context.Context, take func() Sample) {
 	ticker := time.NewTicker(SamplePause)
 	defer ticker.Stop()
 	for {
-		h.Add(take())
+		ss.Add(take())
 		select {
 		case <-ctx.Done():
 			return
@@ -115,20 +115,20 @@ func (h *History) Record(ctx context.Context, take func() Sample) {
 	}
 }
 
-// Add keeps a sample, and forgets those that are more than HistorySpan older.
-func (h *History) Add(s Sample) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.samples = slices.DeleteFunc(h.samples, func(old *Sample) bool { return s.At.Sub(old.At) > HistorySpan })
-	h.samples = append(h.samples, &s)
+// Add keeps a sample, and forgets those that are more than SampledSpan older.
+func (ss *Samples) Add(s Sample) {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	ss.samples = slices.DeleteFunc(ss.samples, func(old *Sample) bool { return s.At.Sub(old.At) > SampledSpan })
+	ss.samples = append(ss.samples, &s)
 }
 
-// Samples returns the samples, oldest first, which must not be changed. A nil History has none.
-func (h *History) Samples() []*Sample {
-	if h == nil {
+// All returns the samples, oldest first, which must not be changed. A nil Samples has none.
+func (ss *Samples) All() []*Sample {
+	if ss == nil {
 		return nil
 	}
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return slices.Clone(h.samples)
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	return slices.Clone(ss.samples)
 }

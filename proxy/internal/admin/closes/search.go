@@ -1,4 +1,4 @@
-package history
+package closes
 
 import (
 	"cmp"
@@ -24,11 +24,11 @@ const (
 )
 
 // choose returns the closes that pass a filter, newest first.
-func (h *History) choose(f adminapi.Filter) []*Close {
+func (l *Log) choose(f adminapi.Filter) []*Close {
 	f.ClientID = clipAll(f.ClientID)
 	f.Username = clipAll(f.Username)
 	wanted := selector.Parse(f.ClientID, f.Username, f.Source)
-	return slices.DeleteFunc(h.newestFirst(), func(c *Close) bool {
+	return slices.DeleteFunc(l.newestFirst(), func(c *Close) bool {
 		return !wanted.Fits(selector.Client{ID: c.ClientID, Username: c.Username, Source: c.Source.Addr()})
 	})
 }
@@ -42,8 +42,8 @@ func clipAll(names []string) (clipped []string) {
 }
 
 // Find answers a query, but for the flapping identifiers.
-func (h *History) Find(q adminapi.ClosesQuery) adminapi.Closes {
-	chosen := slices.DeleteFunc(h.choose(q.Filter), func(c *Close) bool { return !selector.AnyGlob(q.Reason, c.Reason.String()) })
+func (l *Log) Find(q adminapi.ClosesQuery) adminapi.Closes {
+	chosen := slices.DeleteFunc(l.choose(q.Filter), func(c *Close) bool { return !selector.AnyGlob(q.Reason, c.Reason.String()) })
 	page := adminapi.Closes{Total: len(chosen), Offset: q.Offset, Closes: []adminapi.Close{}}
 	chosen = chosen[min(q.Offset, len(chosen)):]
 	for _, c := range chosen[:min(q.Limit, len(chosen))] {
@@ -66,10 +66,10 @@ func (c *Close) describe() adminapi.Close {
 
 // Flapping lists the identifiers that are paused, that keep being taken over, or that an empty flapping block would pause.
 // Only accepted connections count, so that nobody can put another's identifier on the list.
-func (h *History) Flapping(now time.Time, f adminapi.Filter, pauses []flapping.Pause) []adminapi.Flapping {
+func (l *Log) Flapping(now time.Time, f adminapi.Filter, pauses []flapping.Pause) []adminapi.Flapping {
 	usual := policy.DefaultFlapping()
 	byID := map[string]*adminapi.Flapping{}
-	for _, c := range h.choose(f) {
+	for _, c := range l.choose(f) {
 		if !c.Accepted {
 			continue
 		}

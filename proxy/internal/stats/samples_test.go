@@ -7,14 +7,14 @@ import (
 	"time"
 )
 
-func TestTheHistoryKeepsTheLastTenMinutes(t *testing.T) {
+func TestTheSamplesKeepsTheLastTenMinutes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var history History
+		var history Samples
 		ctx, cancel := context.WithTimeout(t.Context(), time.Hour+time.Second)
 		defer cancel()
 		history.Record(ctx, func() Sample { return Sample{At: time.Now()} })
-		samples := history.Samples()
-		if age := time.Since(samples[0].At); len(samples) != 301 || age != HistorySpan+time.Second {
+		samples := history.All()
+		if age := time.Since(samples[0].At); len(samples) != 301 || age != SampledSpan+time.Second {
 			t.Errorf("there are %d samples, and the oldest is %v old", len(samples), age)
 		}
 	})

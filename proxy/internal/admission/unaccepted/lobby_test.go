@@ -16,9 +16,9 @@ const (
 	patience = 3 * time.Second
 )
 
-// site is a pool whose sockets close as soon as they are shed.
+// site is a lobby whose sockets close as soon as they are shed.
 type site struct {
-	*Pool
+	*Lobby
 	t      *testing.T
 	limits Bounds
 	shed   []uint64 // the sockets' numbers, which start at 1
@@ -29,7 +29,7 @@ func run(t *testing.T, bounds Bounds, f func(s *site)) {
 	synctest.Test(t, func(t *testing.T) {
 		bounds.Patience = patience
 		s := &site{t: t, limits: bounds}
-		s.Pool = NewPool(func() Bounds { return s.limits })
+		s.Lobby = NewLobby(func() Bounds { return s.limits })
 		f(s)
 	})
 }
@@ -116,8 +116,8 @@ func TestAStormOfSlowHandshakesWaitsAndIsNotShed(t *testing.T) {
 		memory             int
 		silence, handshake time.Duration
 	}{
-		"a small pool":           {1 << 20, 0, 400 * time.Millisecond},
-		"a tiny pool":            {64 << 10, 500 * time.Millisecond, time.Second},
+		"a small lobby":          {1 << 20, 0, 400 * time.Millisecond},
+		"a tiny lobby":           {64 << 10, 500 * time.Millisecond, time.Second},
 		"very slow clients":      {1 << 20, 0, 2900 * time.Millisecond},
 		"they are slow to start": {8 << 20, 2500 * time.Millisecond, time.Second},
 	} {
