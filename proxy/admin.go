@@ -20,10 +20,10 @@ import (
 
 // adminPort is the admin socket. It outlasts reloads that keep its address.
 type adminPort struct {
-	port     net.Listener
-	http     *http.Server
-	closeLog *stats.Samples // it is handed on to a port at another address
-	sample   func() stats.Sample
+	port    net.Listener
+	http    *http.Server
+	samples *stats.Samples // it is handed on to a port at another address
+	sample  func() stats.Sample
 }
 
 func (s *Server) prepareAdmin(next, old *setup) error {
