@@ -14,6 +14,9 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -69,7 +72,7 @@ func (h *host) CertifiedUsername() string {
 }
 
 // Identify implements session.Host.
-func (h *host) Identify(connect *codec.Connect, clientID string) session.Settings {
+func (h *host) Identify(connect *codec.Connect, clientID string) (environment.Settings, session.Refusal) {
 	h.client.Username = string(connect.Username)
 	if len(connect.ClientID) > 0 {
 		h.client.ID = clientID
@@ -77,16 +80,14 @@ func (h *host) Identify(connect *codec.Connect, clientID string) session.Setting
 	settings := h.chooseSettings()
 	h.countConnect()
 	// A barred client is kept from the gate, where it could supersede or delay a connection with the same identifier.
-	why, detail := h.checkBars()
-	if why == reason.None {
+	refusal := h.checkBars()
+	if refusal.Reason == reason.None {
 		h.register(connect, clientID)
-	} else {
-		h.link.Post(func(t *turn.Turn) { h.session.Refuse(t, why, detail) })
 	}
 	if h.services.traces.Watched() {
 		h.retrace()
 	}
-	return settings
+	return settings, refusal
 }
 
 func (h *host) register(connect *codec.Connect, clientID string) {
@@ -109,7 +110,7 @@ func (h *host) register(connect *codec.Connect, clientID string) {
 }
 
 // chooseSettings chooses the connection's policy from the current configuration.
-func (h *host) chooseSettings() session.Settings {
+func (h *host) chooseSettings() environment.Settings {
 	current := h.services.setup.Load()
 	u := h.listener.upstream
 	if sameName := current.upstreams[u.cfg.Name]; sameName != nil {
@@ -119,11 +120,11 @@ func (h *host) chooseSettings() session.Settings {
 	if h.services.drainBy.Load() != 0 {
 		h.policy = withoutRates(h.policy)
 	}
-	return session.Settings{Policy: h.policy, Upstream: u.cfg, Counters: h.counters()}
+	return environment.Settings{Policy: h.policy, Upstream: u.cfg, Counters: h.counters()}
 }
 
 // reload returns the settings after a reload, and applies them to the shared limits.
-func (h *host) reload() session.Settings {
+func (h *host) reload() environment.Settings {
 	settings := h.chooseSettings()
 	h.entry.SetPolicy(h.client, h.policy)
 	return settings
@@ -134,13 +135,10 @@ func (h *host) counters() *stats.Counters {
 }
 
 // Dial implements session.Host.
-func (h *host) Dial(why session.Dial) {
-	if !h.registered() { // its refusal is on the way
-		return
-	}
+func (h *host) Dial(why handshake.Dial) {
 	u := h.listener.upstream
 	via := admission.Route{Brokers: u.brokers, Source: h.source, Local: h.local, Certificate: h.certificate, Records: h.services.records(u.cfg)}
-	if why != session.DialFirst {
+	if why != handshake.DialFirst {
 		h.entry.Redial(via, why)
 		return
 	}
@@ -148,17 +146,13 @@ func (h *host) Dial(why session.Dial) {
 }
 
 // GaveUp implements session.Host.
-func (h *host) GaveUp() {
-	if h.registered() {
-		h.entry.LeaveQueue()
-	}
-}
+func (h *host) GaveUp() { h.entry.LeaveQueue() }
 
 // ConnectAnswered implements session.Host.
 func (h *host) ConnectAnswered() { h.entry.Seat().ConnectAnswered() }
 
 // Accepted implements session.Host.
-func (h *host) Accepted(clientID string) (session.Shared, bool) {
+func (h *host) Accepted(clientID string) (flow.Shared, bool) {
 	shared, ok := h.entry.Accept(clientID, h.counters())
 	if !ok {
 		return nil, false
@@ -177,7 +171,7 @@ func (h *host) Accepted(clientID string) (session.Shared, bool) {
 }
 
 // Protect implements session.Host.
-func (h *host) Protect(late bool) session.Subscriber {
+func (h *host) Protect(late bool) flow.Subscriber {
 	if late && len(h.policy.Backpressure.Topics) == 0 {
 		h.services.events.warn(protectedLate, "backpressure does not know what this client has already subscribed to: set its topics, or have it reconnect", h.logFields()...)
 	}

@@ -7,26 +7,28 @@ import (
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/flapping"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-// checkBars says why a CONNECT is refused before any dial: a policy's deny, a ban, or a pause for flapping. Otherwise it returns reason.None.
-func (h *host) checkBars() (why reason.Reason, detail string) {
+// checkBars says why a CONNECT is refused before any dial: a policy's deny, a ban, or a pause for flapping.
+func (h *host) checkBars() session.Refusal {
 	if h.policy.Deny {
-		return reason.Banned, h.explainDenial()
+		return session.Refusal{Reason: reason.Banned, Detail: h.explainDenial()}
 	}
 	if b := h.services.bans.Find(h.client); b != nil {
-		return reason.Banned, explainBan(b)
+		return session.Refusal{Reason: reason.Banned, Detail: explainBan(b)}
 	}
 	if !h.guardsFlapping() {
-		return reason.None, ""
+		return session.Refusal{}
 	}
 	refused := h.services.flapping.Refuses(time.Now(), h.flappingKey(), h.policy.Mode)
 	if !refused {
-		return reason.None, ""
+		return session.Refusal{}
 	}
 	f := h.policy.Flapping
-	return reason.Flapping, fmt.Sprintf("accepted %d times within %v, so its policy's flapping block refuses it for %v", f.Connects, f.Per, f.Pause)
+	detail := fmt.Sprintf("accepted %d times within %v, so its policy's flapping block refuses it for %v", f.Connects, f.Per, f.Pause)
+	return session.Refusal{Reason: reason.Flapping, Detail: detail}
 }
 
 func (h *host) explainDenial() string {

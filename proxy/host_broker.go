@@ -39,16 +39,17 @@ func (h *host) reportBrokerHealth() {
 		h.beginBrokerWatch()
 		return
 	}
-	if heardAt := uint32(h.session.BrokerHeardAt()); heardAt != w.heardAt {
+	health := h.session.BrokerHealth()
+	if heardAt := uint32(health.HeardAt); heardAt != w.heardAt {
 		w.heardAt = heardAt
-		if !h.session.BrokerBacklogged() {
+		if !health.Backlogged {
 			traffic.NoteAnswer(h.link.Shard())
 		}
 	}
-	if pingable := h.session.CanPingBroker(); pingable != w.pingable.Load() {
-		w.pingable.Store(pingable)
+	if health.Pingable != w.pingable.Load() {
+		w.pingable.Store(health.Pingable)
 	}
-	h.setWaiting(h.session.BrokerOwes())
+	h.setWaiting(health.Owes)
 }
 
 // beginBrokerWatch makes the first report, if the broker has been dialled.
@@ -58,7 +59,7 @@ func (h *host) beginBrokerWatch() {
 		return
 	}
 	h.watch.traffic.Store(address.Traffic())
-	h.setWaiting(h.session.BrokerOwes())
+	h.setWaiting(h.session.BrokerHealth().Owes)
 	if address.Bypassed() {
 		h.entry.Seat().Bypassed()
 	}

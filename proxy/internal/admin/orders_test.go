@@ -16,7 +16,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admin/trace"
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/ban"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -152,7 +152,7 @@ func TestATraceOutlivesTheWriteTimeoutAndAccountsForWhatAStalledReaderMisses(t *
 	tap := o.hub.Tap(time.Now(), "pump", "", netip.AddrPort{})
 	var offered int64
 	for o.hub.Dropped() < 1000 {
-		tap.Trace(0, session.Step{Action: session.Received, Type: codec.PUBLISH, Topic: []byte("t\u202e")})
+		tap.Trace(0, tracing.Step{Action: tracing.Received, Type: codec.PUBLISH, Topic: []byte("t\u202e")})
 		offered++
 	}
 	var seen, dropped int64

@@ -46,7 +46,7 @@ func (e *Entry) startAttempt() {
 	}
 	a := *e.attempt
 	e.attempt = nil
-	a.hasEarlyPackets = e.session.HasUndelivered()
+	a.hasEarlyPackets = e.session.Standing().HasUndelivered
 	dialling := e.beginDial()
 	inQueue, leaveQueue := context.WithCancel(dialling)
 	e.leaveQueue = leaveQueue

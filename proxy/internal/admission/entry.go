@@ -117,7 +117,7 @@ func (e *Entry) Settle() {
 		e.settleUnaccepted()
 		e.startAttempt()
 	}
-	if e.firstWaits != nil && e.answered() && !e.session.HasUndelivered() {
+	if e.firstWaits != nil && e.answered() && !e.session.Standing().HasUndelivered {
 		e.firstWaits = nil
 	}
 	if len(e.waiters) > 0 {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
@@ -24,14 +25,10 @@ type Session interface {
 	Refuse(t *turn.Turn, r reason.Reason, detail string)
 
 	// For a newer connection that takes over from this one.
-	Live() bool
+	Standing() session.Standing
 	Overdue(now time.Duration) bool
-	LeftUnanswered() bool
-	HasUndelivered() bool
-	Flushing() bool
-	Finishing() bool
 	Supersede(t *turn.Turn)
-	CancelWill(t *turn.Turn, evenIfLive bool) bool
+	CancelWill(t *turn.Turn, evenIfConnected bool) bool
 
 	// For the broker's close, which may be a takeover.
 	NoteTakenOver()

@@ -44,10 +44,10 @@ func (e *Entry) noteWait(sameClient bool, now time.Time) time.Time {
 }
 
 // flushedFor reports whether a newer CONNECT need not wait for this connection's messages. A client that is back
-// may have left no sign of its going, so it waits for its own connection even if that looks live.
+// may have left no sign of its going, so it waits for its own connection even if that looks connected.
 func (e *Entry) flushedFor(sameClient bool) bool {
 	if sameClient {
-		return !e.session.HasUndelivered()
+		return !e.session.Standing().HasUndelivered
 	}
-	return !e.session.Flushing()
+	return !e.session.Standing().Flushing
 }

@@ -30,11 +30,12 @@ func (e *Entry) markOutdated() {
 
 // settleUnaccepted supersedes an outdated CONNECT whose client has gone. One that has packets behind it keeps its turn.
 func (e *Entry) settleUnaccepted() {
-	if !e.session.LeftUnanswered() {
+	standing := e.session.Standing()
+	if !standing.LeftUnanswered {
 		return
 	}
 	e.clientLeft.Store(true)
-	if e.outdated.Load() && !e.session.HasUndelivered() {
+	if e.outdated.Load() && !standing.HasUndelivered {
 		e.link.Post(e.session.Supersede)
 	}
 }
@@ -69,7 +70,7 @@ func isDialled(e *Entry) bool { return e.stage == dialled }
 // it cannot be told whether the close is a takeover. The session then stops sending, and is told of the close later.
 func (e *Entry) BrokerClosed(t *turn.Turn, err error) {
 	var rivals []*Entry
-	if e.stage == accepted && e.session.Live() {
+	if e.stage == accepted && e.session.Standing().ClientConnected {
 		rivals = e.gate.namesakes(e, isDialled)
 	}
 	if len(rivals) == 0 || e.justSucceeded() {

@@ -109,7 +109,7 @@ func (e *Entry) awaitFlush(ctx context.Context, old *Entry) {
 	old.await(ctx, func(old *Entry) bool { return old.flushedFor(sameClient) })
 	briefly, cancel := context.WithTimeout(ctx, shortWait)
 	defer cancel()
-	old.await(briefly, func(old *Entry) bool { return !old.session.Finishing() })
+	old.await(briefly, func(old *Entry) bool { return !old.session.Standing().Finishing })
 }
 
 // awaitOwnClose holds back a CONNECT that a newer one has overtaken, and which it would throw off the broker.
@@ -151,7 +151,7 @@ func (e *Entry) inheritedPlaces(ctx context.Context) shield.Places {
 	old := candidates[max(slices.IndexFunc(candidates, e.sameCredentials), 0)]
 	var places shield.Places // written in the old connection's event, so it may be read only once that has run
 	ran := old.ask(ctx, func(*turn.Turn) {
-		sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Live())
+		sameClient := e.sameCredentials(old) && (e.client.Proven || !old.session.Standing().ClientConnected)
 		places = old.seat.Places(sameClient)
 	})
 	if !ran {
@@ -161,14 +161,14 @@ func (e *Entry) inheritedPlaces(ctx context.Context) shield.Places {
 }
 
 // cancelWills ends the delayed wills of this client's earlier connections. It must come before the CONNECT, which would make
-// the broker fire them. The broker may yet refuse that CONNECT, so a connection that looks live is ended only if it has missed its keep-alive.
+// the broker fire them. The broker may yet refuse that CONNECT, so a connection that looks connected is ended only if it has missed its keep-alive.
 func (e *Entry) cancelWills(ctx context.Context) {
 	isOwn := func(other *Entry) bool { return isAccepted(other) && e.sameCredentials(other) }
 	for _, old := range e.gate.namesakes(e, isOwn) {
 		ending := false
 		ran := old.ask(ctx, func(t *turn.Turn) {
-			evenIfLive := e.client.Proven && old.session.Overdue(t.Now)
-			ending = old.session.CancelWill(t, evenIfLive)
+			evenIfConnected := e.client.Proven && old.session.Overdue(t.Now)
+			ending = old.session.CancelWill(t, evenIfConnected)
 		})
 		if ran && ending {
 			limited, cancel := context.WithTimeout(ctx, cancelWait)

@@ -11,6 +11,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/admission/unaccepted"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session"
 )
 
 // connection stands in for both the link and the session of an entry.
@@ -36,12 +37,12 @@ func (c *connection) Post(f func(*turn.Turn)) bool {
 	return true
 }
 
-func (c *connection) Wake()                { c.Post(func(*turn.Turn) {}) }
-func (c *connection) LeftUnanswered() bool { return c.left }
-func (c *connection) HasUndelivered() bool { return c.undelivered }
-func (c *connection) Flushing() bool       { return c.left && c.undelivered }
-func (c *connection) Finishing() bool      { return c.left }
-func (c *connection) Closed() bool         { return c.superseded }
+func (c *connection) Wake()        { c.Post(func(*turn.Turn) {}) }
+func (c *connection) Closed() bool { return c.superseded }
+
+func (c *connection) Standing() session.Standing {
+	return session.Standing{LeftUnanswered: c.left, HasUndelivered: c.undelivered, Flushing: c.left && c.undelivered, Finishing: c.left}
+}
 
 func (c *connection) Supersede(*turn.Turn) {
 	c.superseded = true

@@ -186,7 +186,7 @@ func (s *Session) close(t *turn.Turn) {
 	if !s.env.Peers[client].ReadClosed() { // or else its record has its end
 		s.legacy.CloseRecord(t.Now)
 	}
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		p := &s.env.Peers[side]
 		p.CloseRead()
 		p.CloseWrite()

@@ -17,8 +17,8 @@ type Host interface {
 	environment.Host
 	handshake.Host
 	// Identify chooses the settings for a valid CONNECT, which it may not keep. clientID is the
-	// CONNECT's, or the one that sluice will assign should the broker need it.
-	Identify(c *codec.Connect, clientID string) environment.Settings
+	// CONNECT's, or the one that sluice will assign should the broker need it. A client that is refused has settings too.
+	Identify(c *codec.Connect, clientID string) (environment.Settings, Refusal)
 	// Dial asks for a connection to the broker. The answer is Session.Dialled or Session.Refuse.
 	Dial(why handshake.Dial)
 	// Accepted says that the broker took the client. False refuses it as over its quota.
@@ -27,6 +27,12 @@ type Host interface {
 	Protect(late bool) flow.Subscriber
 	// Ending says, once, why the connection ends. detail holds no text of the client's.
 	Ending(r reason.Reason, detail string)
+}
+
+// Refusal is why a client is refused before any dial. The zero value lets it in.
+type Refusal struct {
+	Reason reason.Reason
+	Detail string
 }
 
 // ServerState is what all sessions of a server have in common.

@@ -19,7 +19,7 @@ func (s *Session) onConnect(t *turn.Turn, p *peer.Packet) error {
 	if err := h.ReadConnect(p); err != nil {
 		return err
 	}
-	settings := s.host.Identify(h.Connect(), h.ClientID())
+	settings, refusal := s.host.Identify(h.Connect(), h.ClientID())
 	s.clearGauges() // they are in the counters of clients without a policy
 	s.env.Settings = settings
 	if f := &s.flows[broker]; f.Traced() {
@@ -27,6 +27,10 @@ func (s *Session) onConnect(t *turn.Turn, p *peer.Packet) error {
 	}
 	if err := h.CheckConnect(); err != nil {
 		return err
+	}
+	if refusal.Reason != reason.None {
+		s.refuse(t, refusal.Reason, refusal.Detail)
+		return nil
 	}
 	s.dial(t, handshake.DialFirst)
 	return nil

@@ -68,7 +68,8 @@ func plainConfig(protocol config.Protocol) *config.Config {
 type rig struct {
 	*site
 	id        string
-	certified string         // the username from a certificate
+	certified string // the username from a certificate
+	refusal   session.Refusal
 	policy    *policy.Policy // if it is not the default
 	session   *session.Session
 	seat      *shield.Seat
@@ -199,7 +200,7 @@ func (r *rig) reconfigure() {
 	if r.seat != nil {
 		r.seat.SetPolicy(policy.Client{}, r.currentPolicy())
 	}
-	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.Identify(nil, "")) })
+	r.event(func(t *turn.Turn) { r.session.Reconfigure(t, r.settings()) })
 }
 
 func (r *rig) status() (c stats.Connection) {
@@ -211,7 +212,11 @@ func (r *rig) currentPolicy() *policy.Policy { return cmp.Or(r.policy, r.cfg.Pol
 
 func (r *rig) CertifiedUsername() string { return r.certified }
 
-func (r *rig) Identify(*codec.Connect, string) environment.Settings {
+func (r *rig) Identify(*codec.Connect, string) (environment.Settings, session.Refusal) {
+	return r.settings(), r.refusal
+}
+
+func (r *rig) settings() environment.Settings {
 	return environment.Settings{Policy: r.currentPolicy(), Upstream: &r.cfg.Upstreams[0], Counters: &r.counters}
 }
 

@@ -46,7 +46,7 @@ type Session struct {
 func New(host Host, server *ServerState, counters *stats.Counters, deadline, connectTimeout time.Duration) *Session {
 	s := &Session{host: host, server: server, phase: awaitConnect, phaseDeadline: deadline}
 	s.env = environment.Environment{Host: host, Server: &server.Server, Settings: environment.Settings{Counters: counters}}
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		s.env.Peers[side] = peer.New(side)
 		s.flows[side] = flow.New(&s.env, side)
 	}

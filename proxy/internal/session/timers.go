@@ -7,7 +7,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -17,12 +16,12 @@ import (
 // deadline is the earliest timer of an established session.
 func (s *Session) deadline(now time.Duration) time.Duration {
 	if s.pings.mustAnswer(s.phase) {
-		return peer.AtOnce(now)
+		return turn.AtOnce(now)
 	}
 	first := turn.Earlier(s.phaseDeadline, s.ending.lastReadUntil)
 	first = turn.Earlier(first, s.drain.dueAt(now))
 	first = turn.Earlier(first, s.intake.Deadline(now))
-	for _, to := range peer.Sides {
+	for _, to := range turn.Sides {
 		first = turn.Earlier(first, s.flows[to].Deadline(now))
 		first = turn.Earlier(first, s.shrinkAt(to))
 		first = turn.Earlier(first, unreadPingAt(&s.flows[to]))
@@ -56,7 +55,7 @@ func (s *Session) expire(t *turn.Turn) {
 	if !s.phase.established() {
 		return
 	}
-	for _, to := range peer.Sides {
+	for _, to := range turn.Sides {
 		s.flows[to].Expire(t)
 		if due(s.shrinkAt(to)) {
 			s.flows[to].Shrink()

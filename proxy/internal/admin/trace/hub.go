@@ -12,7 +12,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/internal/selector"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -61,7 +61,7 @@ func (h *Hub) Remove(w *Watcher) {
 	h.watchers.Store(new(slices.DeleteFunc(slices.Clone(h.current()), func(other *Watcher) bool { return other == w })))
 }
 
-// Tap joins one connection to the traces that follow it. It implements session.Tracer.
+// Tap joins one connection to the traces that follow it. It implements tracing.Tracer.
 type Tap struct {
 	epoch            time.Time
 	clientID, source string
@@ -82,8 +82,8 @@ func (h *Hub) Tap(epoch time.Time, clientID, username string, source netip.AddrP
 	return &Tap{epoch: epoch, clientID: plaintext.Clip(clientID), source: source.String(), watchers: following}
 }
 
-// Trace implements session.Tracer.
-func (t *Tap) Trace(now time.Duration, step session.Step) {
+// Trace implements tracing.Tracer.
+func (t *Tap) Trace(now time.Duration, step tracing.Step) {
 	t.offer(func() adminapi.TraceLine {
 		var topic [plaintext.MaxClipped]byte
 		return adminapi.TraceLine{

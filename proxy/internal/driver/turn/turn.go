@@ -13,6 +13,9 @@ const (
 	Broker
 )
 
+// Sides lists both sides, for a loop.
+var Sides = [2]Side{Client, Broker}
+
 // Other returns the opposite side.
 func (s Side) Other() Side { return s ^ 1 }
 
@@ -81,6 +84,9 @@ type Handler interface {
 	// up to date. It adds no output.
 	Settle(t *Turn) Wants
 }
+
+// AtOnce is a deadline that is due, and cannot be taken for never.
+func AtOnce(now time.Duration) time.Duration { return max(now, 1) }
 
 // Earlier returns the earlier of two deadlines, either of which may be zero for never.
 func Earlier(a, b time.Duration) time.Duration {

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
@@ -107,7 +108,7 @@ func (f *Flow) SettleProtection(now time.Duration, pingsAnswered int64, halfRead
 		Busy:          inSluice || onItsWay || f.HasFlights(),
 	})
 	if p.awaitsPublishers && !p.Active() {
-		p.deadline = peer.AtOnce(now)
+		p.deadline = turn.AtOnce(now)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -18,7 +17,7 @@ func (f *Flow) Deadline(now time.Duration) time.Duration {
 		waitsForSocket = len(f.writing) > 0 || len(f.outgoing.chunks) > 0
 	}
 	if waitsForSocket && f.receiver.Unsent() == 0 {
-		return peer.AtOnce(now)
+		return turn.AtOnce(now)
 	}
 	first := turn.Earlier(f.AckDueAt(), f.bookingDueAt)
 	first = turn.Earlier(first, f.streamBookingDueAt())

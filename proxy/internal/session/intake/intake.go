@@ -16,7 +16,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/environment"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
 const (
@@ -79,9 +78,9 @@ func (in *Intake) Drop(from turn.Side) {
 
 // Deadline is the intake's earliest timer in an established session, or zero.
 func (in *Intake) Deadline(now time.Duration) (first time.Duration) {
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		if in.HasInput(side) && in.NextStep(side) != Wait {
-			return peer.AtOnce(now)
+			return turn.AtOnce(now)
 		}
 		if in.env.Peers[side].Paused() {
 			first = turn.Earlier(first, in.readOnDueAt(now, side))

@@ -6,12 +6,11 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
 // loan is a session's dealings with the pool. It has them only while it needs a loan, or holds memory for a stalled client.
 type loan struct {
-	entry        *memory.LoanRequest
+	request      *memory.LoanRequest
 	wanted, lent [2]int  // by sender
 	gathering    [2]bool // the packet that was half read when the loan was given is still not whole
 	lentAt       time.Duration
@@ -49,14 +48,14 @@ func (in *Intake) settleLoan(now time.Duration) (changed bool) {
 		return hadLoan
 	}
 	if in.loan == nil {
-		in.loan = &loan{entry: in.pool().NewLoanRequest(in.env.Host)}
+		in.loan = &loan{request: in.pool().NewLoanRequest(in.env.Host)}
 	}
 	l := in.loan
 	l.wanted = wanted
 	if l.awaited() && l.lent == [2]int{} { // whatever it looks like, the wait is not its client's fault
 		usage = memory.Usage{Loan: usage.Loan}
 	}
-	lent := in.pool().Update(l.entry, usage)
+	lent := in.pool().Update(l.request, usage)
 	if !l.awaited() {
 		return false
 	}
@@ -64,7 +63,7 @@ func (in *Intake) settleLoan(now time.Duration) (changed bool) {
 		in.notifyMemoryAwaited()
 		return false
 	}
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		if wanted[side] > l.lent[side] {
 			l.gathering[side] = in.HalfRead(side)
 			l.lentAt = now
@@ -75,7 +74,7 @@ func (in *Intake) settleLoan(now time.Duration) (changed bool) {
 }
 
 func (in *Intake) notifyMemoryAwaited() {
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		if in.loan.wanted[side] > in.loan.lent[side] {
 			in.flows[side.Other()].Notify(notice.MemoryAwaited)
 		}
@@ -84,7 +83,7 @@ func (in *Intake) notifyMemoryAwaited() {
 
 func (in *Intake) dropLoan() {
 	if in.loan != nil {
-		in.pool().Drop(in.loan.entry)
+		in.pool().Drop(in.loan.request)
 		in.loan = nil
 	}
 }
@@ -116,7 +115,7 @@ func (in *Intake) loanDueAt(now time.Duration) (first time.Duration) {
 	if in.account.charged <= stalledMemory {
 		return 0
 	}
-	for _, to := range peer.Sides {
+	for _, to := range turn.Sides {
 		if since := in.stalledSince(to); since != 0 {
 			first = turn.Earlier(first, since+stuckTime)
 		}

@@ -5,7 +5,6 @@ import (
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
 // Settle ends an event of an established session: it charges the memory, and says which peers to read.
@@ -28,7 +27,7 @@ func (in *Intake) Settle(t *turn.Turn, topics int) (read [2]bool) {
 // SettleOpening ends an event of a session whose handshake costs some memory. A peer is read if it may still send and has room.
 func (in *Intake) SettleOpening(t *turn.Turn, handshake int, maySend [2]bool, room func(turn.Side) int) (read [2]bool) {
 	in.account.charge(in.pool(), handshake+in.heldMemory(), true)
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		in.noteHangUp(t, side)
 		read[side] = maySend[side] && room(side) > 0
 		in.setPaused(t.Now, side, maySend[side] && !read[side])
@@ -39,7 +38,7 @@ func (in *Intake) SettleOpening(t *turn.Turn, handshake int, maySend [2]bool, ro
 // SettleClosed ends an event of a closed session, which reads nothing and needs no loan. topics is as for Settle.
 func (in *Intake) SettleClosed(now time.Duration, topics int) {
 	in.account.charge(in.pool(), topics+in.heldMemory(), false)
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		in.setPaused(now, side, false)
 	}
 	in.dropLoan()
@@ -47,7 +46,7 @@ func (in *Intake) SettleClosed(now time.Duration, topics int) {
 
 // decideReading says which peers to read.
 func (in *Intake) decideReading(t *turn.Turn) (read [2]bool) {
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		p := &in.env.Peers[side]
 		in.noteHangUp(t, side)
 		read[side] = !p.ReadClosed() && in.wantsInput(side)

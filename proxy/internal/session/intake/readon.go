@@ -6,7 +6,6 @@ import (
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -47,7 +46,7 @@ func (in *Intake) owesAnswer(side turn.Side) bool {
 
 // blockEachOther reports whether neither peer is read, and each waits for the other.
 func (in *Intake) blockEachOther() bool {
-	for _, side := range peer.Sides {
+	for _, side := range turn.Sides {
 		if !in.env.Peers[side].Paused() || in.flows[side].HeldBy().ImposedBySluice() {
 			return false
 		}
@@ -64,7 +63,7 @@ func (in *Intake) onlyReadingHelpsAt(side turn.Side) time.Duration {
 	case !f.Sender().Paused() || !in.owesAnswer(side):
 		return 0
 	case f.AwaitsOnlyPubrel():
-		return peer.AtOnce(f.ActiveAt())
+		return turn.AtOnce(f.ActiveAt())
 	case mayAwaitAnswer || in.blockEachOther():
 		return f.ActiveAt() + stuckTime
 	}

@@ -6,12 +6,11 @@ import (
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 )
 
 // stall returns what the session holds for a client that has stopped making progress.
 func (in *Intake) stall(now time.Duration) (u memory.Usage) {
-	for _, to := range peer.Sides {
+	for _, to := range turn.Sides {
 		if since := in.stalledSince(to); since != 0 && now-since >= stuckTime {
 			u.StalledBytes += in.flowMemory(to)
 			u.StalledSince = turn.Earlier(u.StalledSince, since)

@@ -5,9 +5,6 @@ import "time"
 // Seconds converts one of MQTT's intervals.
 func Seconds[N uint16 | uint32](n N) time.Duration { return time.Duration(n) * time.Second }
 
-// AtOnce is a deadline that is due, and cannot be taken for never.
-func AtOnce(now time.Duration) time.Duration { return max(now, 1) }
-
 // StartKeepAlive has a client's silence counted from now, the moment of its CONNACK.
 func (p *Peer) StartKeepAlive(now time.Duration) {
 	p.lastRead = now

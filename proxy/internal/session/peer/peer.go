@@ -36,9 +36,6 @@ type Peer struct {
 	unreadSince time.Duration
 }
 
-// Sides lists both sides, for a loop.
-var Sides = [2]turn.Side{turn.Client, turn.Broker}
-
 // New returns a peer of which nothing is known yet.
 func New(side turn.Side) Peer { return Peer{Side: side, Accepts: MaxPacket, MaximumQoS: 2} }
 
