@@ -36,6 +36,7 @@ func (l *loader) backpressure(block *hcl.Block, p *policy.Policy, clustered bool
 	if !s.has("topics") {
 		b.Topics = inheritedTopics
 	}
+	p.NoBackpressure = !enabled
 	if !enabled {
 		p.Backpressure = nil
 		l.warnIfDisabled(s)

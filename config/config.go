@@ -138,13 +138,27 @@ type Upstream struct {
 	SharedSubscriptions bool
 	MaxInflight         int
 	MaxInflightBytes    int64
-	Adaptive            *Adaptive // nil: MaxInflight and MaxConnecting are fixed
+	Adaptive            *Adaptive         // nil: MaxInflight and MaxConnecting are fixed
+	AutoBackpressure    *AutoBackpressure // nil: publishers wait only for subscribers with a backpressure block
 	Rates               policy.Rates
 	ConnectsPerSecond   float64
 	ConnectBurst        int // zero is one second's worth
 	ConnectWait         time.Duration
 	MaxConnecting       int
 	MaxConnections      int
+}
+
+// AutoBackpressure is an upstream's auto_backpressure block.
+type AutoBackpressure struct {
+	// MinRate is the speed, in messages a second, under which a subscriber is not waited for.
+	MinRate float64
+	// Patience is how long publishers wait for a subscriber without a break.
+	Patience time.Duration
+}
+
+// DefaultAutoBackpressure returns the values that apply without the block.
+func DefaultAutoBackpressure() AutoBackpressure {
+	return AutoBackpressure{MinRate: 1000, Patience: 2 * time.Minute}
 }
 
 // UpstreamTLS is an upstream's tls block.

@@ -17,6 +17,7 @@ func defaultUpstream(name string) Upstream {
 		Name: name, Balance: BalanceHash, Protocol: ProtocolAuto, MaximumQoS: 2, AckTimeout: time.Minute,
 		Properties: PropertiesDrop, Sessions: SessionsBroker, MaxInflight: 1024, ConnectWait: 20 * time.Second,
 		MaxInflightBytes: 8 << 20, Adaptive: &Adaptive{MinInflight: defaultMinInflight}, MaxConnecting: 256,
+		AutoBackpressure: new(DefaultAutoBackpressure()),
 	}
 }
 

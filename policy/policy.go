@@ -60,13 +60,22 @@ type Rates struct {
 	BytesPerSecond    int64
 }
 
-// DefaultClientWindow is the window towards a client when neither it nor its policy names one.
-const DefaultClientWindow = 1024
+const (
+	// DefaultClientWindow is the window towards a client when neither it nor its policy names one.
+	DefaultClientWindow = 1024
+	// FirstBrokerWindow is where the window towards the broker starts when the policy names none. It stays there for QoS 2.
+	FirstBrokerWindow = 16
+	// DefaultReceiveMaximum is what a client is told when neither its policy nor the broker names a Receive Maximum.
+	DefaultReceiveMaximum = 64
+	// LargestReceiveMaximum caps the broker's Receive Maximum when the policy names none.
+	LargestReceiveMaximum = 1024
+)
 
 // Direction limits the messages that travel one way on one connection.
 type Direction struct {
 	// Window is how many unacknowledged messages the receiver may have. Towards a client, zero stands for
-	// the client's own Receive Maximum, or DefaultClientWindow if it states none.
+	// the client's own Receive Maximum, or DefaultClientWindow if it states none. Towards the broker,
+	// zero stands for a window that starts at FirstBrokerWindow and grows for QoS 1.
 	Window          int
 	Buffer          int // bytes
 	QoS0            QoS0
@@ -109,7 +118,7 @@ type Policy struct {
 	Name           string
 	Match          Match
 	Mode           Mode
-	ReceiveMaximum int
+	ReceiveMaximum int // zero follows the broker
 	MaximumQoS     int
 	OnOverrun      Overrun
 	OnQoSViolation Violation
@@ -121,26 +130,24 @@ type Policy struct {
 	Quota          string        // a quota's name, or empty
 	ToBroker       Direction
 	ToClient       Direction
-	Backpressure   *Backpressure // nil: no publisher waits for the client
+	Backpressure   *Backpressure // nil: the upstream's automatic backpressure applies
+	NoBackpressure bool          // no publisher waits for the client, not even automatically
 	Deny           bool          // refuse the client as banned, in either mode
 	Flapping       *Flapping     // nil: the client may reconnect as often as it likes
 }
 
 // Default returns the policy that applies where nothing is configured.
 func Default() Policy {
-	toBroker := Direction{Window: 16, Buffer: 256 << 10, QoS0: QoS0Pause, Retransmissions: RetransmissionsStrip}
-	toClient := toBroker
-	toClient.Window = 0
+	direction := Direction{Buffer: 256 << 10, QoS0: QoS0Pause, Retransmissions: RetransmissionsStrip}
 	return Policy{
-		Name:           "default",
-		Mode:           Enforce,
-		ReceiveMaximum: 64,
-		MaximumQoS:     2,
-		OnOverrun:      OverrunHold,
-		MaxPacketSize:  16 << 20,
-		Weight:         1,
-		TopicAliases:   16,
-		ToBroker:       toBroker,
-		ToClient:       toClient,
+		Name:          "default",
+		Mode:          Enforce,
+		MaximumQoS:    2,
+		OnOverrun:     OverrunHold,
+		MaxPacketSize: 16 << 20,
+		Weight:        1,
+		TopicAliases:  16,
+		ToBroker:      direction,
+		ToClient:      direction,
 	}
 }

@@ -106,7 +106,7 @@ func (v adminView) Status() stats.Status {
 		Version: s.version, Started: s.state.Epoch, Draining: s.drainBy.Load() != 0, Sockets: s.registry.len(),
 		MemoryUsed: s.state.Memory.Used(), MemoryLimit: s.state.Memory.Limit(),
 		Reloads: s.reloads.Load(), ReloadFailures: s.reloadFailures.Load(), ConfigStale: s.stale.Load(),
-		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(), Lags: s.shield.Lags(),
+		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(), Subscribers: s.shield.Subscribers(s.now()),
 	}
 	current := s.setup.Load()
 	status.Unaccepted = s.unaccepted.Len()

@@ -18,7 +18,10 @@ type event int
 const (
 	acceptFailure = event(reason.Count) + iota
 	propertiesDropped
-	protectedLate
+	subscriberMissed
+	subscriberFound
+	subscriberBraking
+	subscriberTooSlow
 	subscriberGivenUp
 	subscriberCaughtUp
 	tooManyFilters

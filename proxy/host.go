@@ -5,8 +5,6 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/policy"
@@ -18,7 +16,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
-	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 	"github.com/mqtt-sluice/sluice/proxy/internal/transport"
@@ -168,31 +165,6 @@ func (h *host) Accepted(clientID string) (flow.Shared, bool) {
 		log.Debug("connection accepted", append(h.logFields(), "broker", h.entry.Address().String())...)
 	}
 	return shared, true
-}
-
-// Protect implements session.Host.
-func (h *host) Protect(late bool) flow.Subscriber {
-	if late && len(h.policy.Backpressure.Topics) == 0 {
-		h.services.events.warn(protectedLate, "backpressure does not know what this client has already subscribed to: set its topics, or have it reconnect", h.logFields()...)
-	}
-	return h.entry.Seat().Limiter().Protect(backpressure.Client{ID: h.entry.ID(), Report: h.logBackpressure})
-}
-
-func (h *host) logBackpressure(e backpressure.Event, subscriber string) {
-	events := h.services.events
-	fields := append(h.logFields(), "subscriber", plaintext.Escape(subscriber))
-	switch e {
-	case backpressure.GaveUp:
-		fields = append(fields, "give_up_after", h.policy.Backpressure.GiveUpAfter)
-		events.warn(subscriberGivenUp, "publishers no longer wait for a subscriber that finishes no message, and the broker may drop or queue them", fields...)
-	case backpressure.BrokerSilent:
-		fields = append(fields, "give_up_after", h.policy.Backpressure.GiveUpAfter)
-		events.warn(subscriberGivenUp, "publishers no longer wait for a subscriber, as the broker is silent on its connection", fields...)
-	case backpressure.CaughtUp:
-		events.write(hclog.Info, subscriberCaughtUp, "a subscriber has caught up, and publishers wait for it again", fields...)
-	case backpressure.TooManyFilters:
-		events.warn(tooManyFilters, "a subscriber has too many filters for backpressure to follow them all: set its topics", fields...)
-	}
 }
 
 // Ending implements session.Host.

@@ -10,13 +10,15 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
-// Some meters empty their queues at a historian, which takes a while over each reading. Meanwhile an alarm goes off.
+// Some meters empty their queues at a historian, which takes a while over each batch of readings. Meanwhile an alarm goes off.
+// No setting applies to any of them.
 const (
 	meters           = 4
-	readingsPerMeter = 750
+	readingsPerMeter = 4000
 	readings         = meters * readingsPerMeter
 	historianWork    = time.Millisecond
-	alarmAfter       = 500 // readings
+	historianBatch   = 5
+	alarmAfter       = 4000 // readings
 )
 
 type floodResult struct {
@@ -50,7 +52,9 @@ func playFlood(t mqtttest.T, address, site string) (r floodResult) {
 	for r.delivered < readings || r.alarmDelay == 0 {
 		select {
 		case m := <-inbox:
-			time.Sleep(historianWork)
+			if r.delivered%historianBatch == 0 {
+				time.Sleep(historianWork)
+			}
 			m.Ack()
 			if m.Topic() == site+"/alarm" {
 				r.alarmDelay = time.Since(alarmSent)
@@ -74,7 +78,7 @@ func printFlood(t mqtttest.T, table io.Writer) {
 	broker, sluice, _ := startServers(t, time.Hour)
 	direct := playFlood(t, broker, "direct")
 	through := playFlood(t, sluice, "sluice")
-	_, _ = fmt.Fprintf(table, "An alarm during a flood\tdirect\tthrough sluice\n")
+	_, _ = fmt.Fprintf(table, "An alarm during a flood\tdirect\tthrough sluice, with no setting\n")
 	_, _ = fmt.Fprintf(table, "  readings ahead of it\t%d\t%d\n", direct.aheadOfAlarm, through.aheadOfAlarm)
 	_, _ = fmt.Fprintf(table, "  it is delivered after\t%.2f s\t%.2f s\n", direct.alarmDelay.Seconds(), through.alarmDelay.Seconds())
 	_, _ = fmt.Fprintf(table, "  all %d readings after\t%.1f s\t%.1f s\n", readings, direct.took.Seconds(), through.took.Seconds())

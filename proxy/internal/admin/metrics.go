@@ -112,7 +112,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		}
 		if name != stats.NoPolicy {
 			s.policy(shards)
-			s.backpressure(name, shards, status.Lags)
+			s.backpressure(name, shards, status.Subscribers)
 		}
 	}
 }
@@ -137,14 +137,14 @@ func (s scrape) policy(shards []*stats.Counters) {
 }
 
 // backpressure sums up a policy's lags. A subscriber's identifier is no label, so each lag by itself is on the status page only.
-func (s scrape) backpressure(policy string, shards []*stats.Counters, lags []stats.Lag) {
+func (s scrape) backpressure(policy string, shards []*stats.Counters, lags []stats.Subscriber) {
 	var subscribers, waiting, givenUp float64
 	var messages, bytes int64
 	for _, l := range lags {
 		if l.Policy == policy {
 			subscribers++
 			waiting += float64(l.Waiting)
-			givenUp += truth(l.GivenUp)
+			givenUp += truth(l.Backpressure == stats.GivenUp)
 			messages = max(messages, l.Messages)
 			bytes = max(bytes, l.Bytes)
 		}

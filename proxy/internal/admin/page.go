@@ -70,7 +70,7 @@ type overviewPage struct {
 	Cluster         *stats.Cluster
 	Charts          []chart
 	Topics, Clients []adminapi.TopRow
-	Lags            part[stats.Lag]
+	Lags            part[stats.Subscriber]
 	Flapping        part[adminapi.Flapping]
 	Bans            part[adminapi.Ban]
 	Closes          adminapi.Closes
@@ -88,7 +88,7 @@ func (p *pages) overview() overviewPage {
 		Charts:      charts(m.samples),
 		Topics:      p.loudest(adminapi.ByTopic),
 		Clients:     p.loudest(adminapi.ByClientID),
-		Lags:        firstOf(slices.SortedFunc(slices.Values(m.status.Lags), compareLags)),
+		Lags:        firstOf(slices.SortedFunc(slices.Values(m.status.Subscribers), compareLags)),
 		Flapping:    firstOf(p.source.Flapping()),
 		Bans:        firstOf(p.source.Bans()),
 		Closes:      p.source.Closes(adminapi.ClosesQuery{Limit: shortRows}),
@@ -109,9 +109,9 @@ func (o overviewPage) BrokersInTrouble() bool {
 }
 
 // compareLags puts first those that were given up, then those with most publishers waiting, then the largest.
-func compareLags(a, b stats.Lag) int {
+func compareLags(a, b stats.Subscriber) int {
 	return cmp.Or(
-		cmp.Compare(truth(b.GivenUp), truth(a.GivenUp)),
+		cmp.Compare(truth((b.Backpressure == stats.GivenUp)), truth((a.Backpressure == stats.GivenUp))),
 		cmp.Compare(b.Waiting, a.Waiting),
 		cmp.Compare(b.Messages, a.Messages),
 		cmp.Compare(a.Name, b.Name),

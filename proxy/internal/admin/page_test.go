@@ -28,7 +28,7 @@ type named struct {
 }
 
 func (n named) Status() stats.Status {
-	return stats.Status{MemoryLimit: 1, Lags: []stats.Lag{{Name: n.text}}}
+	return stats.Status{MemoryLimit: 1, Subscribers: []stats.Subscriber{{Name: n.text}}}
 }
 
 func (n named) Connections() []stats.Connection {

@@ -93,7 +93,7 @@ func (e *Entry) SetPolicy(client policy.Client, p *policy.Policy) {
 
 // Accept follows the broker's acceptance of the client under an identifier. It fails if the client's quota is full.
 func (e *Entry) Accept(id string, counters *stats.Counters) (*shield.Limiter, bool) {
-	limiter, ok := e.seat.Accept(e.address.String(), e.policy.Weight, counters, e.link.Wake)
+	limiter, ok := e.seat.Accept(e.address.String(), e.policy.Weight, e.link.Shard(), counters, e.link.Wake)
 	if !ok {
 		return nil, false
 	}

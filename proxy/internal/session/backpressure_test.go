@@ -111,9 +111,9 @@ func TestNoBacklogStarvesBesideLiveTrafficOrAnOverlappingSubscriber(t *testing.T
 	for topic, d := range backlogs {
 		d.publish(3000, topic, 1, 10)
 	}
-	for range 1000 {
+	for step := range 1000 {
 		for i, d := range sensors {
-			if d.unacked == 0 { // together they want far more than there is
+			if (step+i)%10 == 0 { // together they want all that there is
 				d.publish(1, []string{"live/a", "live/b"}[i%2], 1, 10)
 			}
 		}
@@ -182,7 +182,7 @@ func TestDriftIsClearedWithinAQuarterOfASecondAlsoBesideATrickleFromElsewhere(t 
 		sender.publish(1000, "in/denied", 1, 10)
 		for range 10 * 250 / 25 {
 			if trickle {
-				p.route(codec.Publish{Topic: []byte("in/a"), QoS: 1})
+				p.route(codec.Publish{Topic: []byte("in/a"), QoS: 1}, false)
 			}
 			p.run(25 * time.Millisecond)
 		}
@@ -266,5 +266,17 @@ func TestADrainKeepsAProtectedSubscriberUntilItsPublishersHaveFlushed(t *testing
 	p.run(10 * time.Second)
 	if reader.received != 3000 || reader.peakQueue > 50 || reader.rig.reason != reason.Drain {
 		t.Errorf("%d were delivered, the broker had %d at once, and the reader's close is %v", reader.received, reader.peakQueue, reader.rig.reason)
+	}
+}
+
+// A client that has published and closed answers any packet with a reset, which discards what it still has in its socket.
+func TestAPublisherThatWaitsForASubscriberIsSentNoPingrespThatItCannotNeed(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	reader, sender := p.add("reader", lagOf(50), "in/#"), p.add("sender", nil)
+	reader.stalled = true
+	sender.publish(2000, "in/a", 0, 1000)
+	p.run(20 * time.Second)
+	if !sender.rig.status().Flows[broker].Paused || sender.pingresps > 0 {
+		t.Errorf("it got %d, and is %+v", sender.pingresps, sender.rig.status())
 	}
 }

@@ -56,6 +56,9 @@ func (s *Session) onDisconnect(t *turn.Turn, from turn.Side, p *peer.Packet) err
 			return err
 		}
 	}
+	if c := &s.env.Peers[client]; from == client {
+		c.SessionExpiry = disconnect.Properties.Number(codec.SessionExpiry, c.SessionExpiry)
+	}
 	// A client that a drain has told to go is not leaving of its own accord, so wills_on_drain decides about its will.
 	if !s.env.Peers[from.Other()].ReadClosed() && s.phase != awaitClientClose {
 		s.ending.pendingDisconnect = toPass
@@ -102,9 +105,9 @@ func (s *Session) peerLeft(t *turn.Turn, side turn.Side, r reason.Reason, detail
 	}
 	p.CloseRead()
 	s.intake.Drop(side)
-	s.flows[side].Abandon()              // what was on its way to it is discarded
+	s.flows[side].Abandon(t.Now)         // what was on its way to it is discarded
 	s.flows[side.Other()].OnSenderGone() // its QoS 2 messages stop waiting for PUBRELs
-	s.flows[client].EndProtection()      // no more deliveries will come
+	s.flows[client].EndSubscriber(t.Now) // no more deliveries will come
 	s.ending.leftAt = t.Now
 	if side == broker {
 		p.CloseWrite()
@@ -128,7 +131,7 @@ func (s *Session) disconnectClient(t *turn.Turn, r reason.Reason, detail string)
 func (s *Session) sendDisconnect(t *turn.Turn, r reason.Reason) {
 	s.env.Peers[client].SendDisconnect(t, r)
 	s.env.Peers[client].CloseWrite()
-	s.flows[client].Abandon()
+	s.flows[client].Abandon(t.Now)
 }
 
 // Kick throws a client out, or refuses it, for an operator's reason. What it has sent and is still held is dropped, and its will fires.
@@ -163,7 +166,7 @@ func (s *Session) onBrokerAckTimeout(t *turn.Turn) {
 		s.sendDisconnectsAndClose(t)
 		return
 	}
-	s.flows[broker].Abandon()
+	s.flows[broker].Abandon(t.Now)
 	s.ending.lastReadUntil = t.Now + readAheadTime
 }
 
@@ -191,7 +194,7 @@ func (s *Session) close(t *turn.Turn) {
 		p.CloseRead()
 		p.CloseWrite()
 		s.intake.Drop(side)
-		s.flows[side].Abandon()
+		s.flows[side].Abandon(t.Now)
 		s.intake.Linger(t.Unsent[side])
 		t.End[side] = max(t.End[side], turn.Close)
 	}

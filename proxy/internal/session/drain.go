@@ -53,7 +53,7 @@ func (s *Session) applyWillsOnDrain() {
 // advanceDrain tells the client to go once nothing waits for an ack. What it sends until it closes is still read.
 func (s *Session) advanceDrain(t *turn.Turn) {
 	toClient := &s.flows[client]
-	toClient.AwaitPublishers()
+	toClient.AwaitPublishers(t.Now)
 	if toClient.DelaysDrain() || s.flows[broker].HasUnfinished() {
 		return
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/handshake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/intake"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -23,8 +24,10 @@ type Host interface {
 	Dial(why handshake.Dial)
 	// Accepted says that the broker took the client. False refuses it as over its quota.
 	Accepted(clientID string) (flow.Shared, bool)
-	// Protect makes an accepted client a subscriber that publishers wait for. late says that it may have subscribed already.
-	Protect(late bool) flow.Subscriber
+	// Resume follows Accepted. It returns the client as a subscriber if its session is known from an earlier connection, and otherwise nil.
+	Resume(now time.Duration, settings backpressure.Settings, start backpressure.Start) *backpressure.Subscriber
+	// Subscribe makes a client that is not one yet a subscriber. persists says that the broker will keep its session.
+	Subscribe(now time.Duration, settings backpressure.Settings, persists bool) *backpressure.Subscriber
 	// Ending says, once, why the connection ends. detail holds no text of the client's.
 	Ending(r reason.Reason, detail string)
 }

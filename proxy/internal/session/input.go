@@ -134,6 +134,7 @@ func (s *Session) dispatch(t *turn.Turn, from turn.Side, p *peer.Packet, behind 
 		}
 	case codec.SUBACK, codec.UNSUBACK:
 		if from == broker {
+			s.openAccount(t.Now)
 			return s.rules.OnSuback(t, p)
 		}
 	case codec.PINGREQ:

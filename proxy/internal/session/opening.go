@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -161,7 +162,8 @@ func (s *Session) accept(t *turn.Turn, accepted handshake.Outcome, connack []byt
 	if s.legacy.WillDelay() > 0 {
 		s.intake.NoteDelayedWill()
 	}
-	s.applySettings(t.Now, false)
+	s.flows[client].SetSubscriber(s.host.Resume(t.Now, backpressure.Settings(s.env.Settings), terms.Start))
+	s.applySettings(t.Now)
 
 	if s.drain != nil {
 		s.enter(draining, 0)

@@ -6,6 +6,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 // pings counts the PINGREQs that the broker is sent: the client's, and sluice's own for keep-alive and for backpressure.
 // The broker answers them in order.
 type pings struct {
-	toClient       *flow.Flow // whose protection follows them
+	toClient       *flow.Flow // whose subscriber follows them
 	sent, answered int64
 	forProof       uint32 // bit i says that the ith unanswered ping is for backpressure
 	owedToClient   int32
@@ -39,7 +40,9 @@ func (p *pings) sendOwn(t *turn.Turn) { p.send(t, []byte(pingreqPacket)) }
 func (p *pings) send(t *turn.Turn, pingreq []byte) {
 	p.broker().Send(t, pingreq)
 	p.sent++
-	p.toClient.NotePing(p.sent)
+	if s := p.toClient.Subscriber(); s != nil {
+		s.Pinged(t.Now, p.sent)
+	}
 }
 
 // answerClient sends the client a PINGRESP of sluice's own.
@@ -47,10 +50,11 @@ func (p *pings) answerClient(t *turn.Turn) { p.client().Answer(t, []byte(pingres
 
 // proofAt is when the client's lag wants the broker pinged, or zero.
 func (p *pings) proofAt() time.Duration {
-	if !p.toClient.Protected() || p.broker().WriteClosed() || p.unanswered() >= maxProofPings {
+	s := p.toClient.Subscriber()
+	if s == nil || p.broker().WriteClosed() || p.unanswered() >= maxProofPings {
 		return 0
 	}
-	return p.toClient.ProofPingAt()
+	return s.PingAt()
 }
 
 // sendProof sends that ping, if it is due.
@@ -121,14 +125,15 @@ func unreadPingAt(f *flow.Flow) time.Duration {
 	}
 	halfPeriod := peer.Seconds(p.KeepAlive) / 2
 	brokerDoesNotRead := f.AwaitsSocket() && f.Receiver().Unsent() > 0
+	noSettingHolds := brokerDoesNotRead || f.HeldBy() == limit.Backpressure
 	switch {
-	case p.KeepAlive == 0 && brokerDoesNotRead:
+	case p.KeepAlive == 0 && noSettingHolds:
 		return 0
 	case p.KeepAlive == 0:
 		return p.UnreadSince() + unreadPingTime
-	case brokerDoesNotRead:
-		// The ping would lie unread without sluice too. That reset discards what a client that has published and
-		// closed still has in its socket, so it is put off for as long as a ping can wait.
+	case noSettingHolds:
+		// That reset discards what a client that has published and closed still has in its socket, which it would not
+		// lose without sluice. So it is put off for as long as a ping can wait.
 		return p.UnreadSince() + halfPeriod
 	}
 	return p.UnreadSince() + min(halfPeriod, unreadPingTime)

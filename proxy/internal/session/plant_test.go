@@ -2,34 +2,54 @@ package session_test
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
+	"iter"
+	"math"
 	"math/rand/v2"
-	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
-// plant is many sessions around a model broker that routes. Like Mosquitto, the broker acknowledges at once,
-// reads a packet from each socket in turn, and sends a subscriber 20 unacknowledged messages at most.
+// plant is many sessions around a model broker that routes (plant_broker_test.go).
 type plant struct {
 	*site
+	brokerHabits
 	random  *rand.Rand
 	devices []*device
+	step    time.Duration
+	serial  int // of the last numbered message
 	fatalf  func(format string, args ...any)
 }
 
-const (
-	plantStep      = 5 * time.Millisecond
-	brokerInFlight = 20
-)
+const plantStep = 5 * time.Millisecond
+
+// late is something on its way, which arrives at a time.
+type late[T any] struct {
+	at    time.Duration
+	value T
+}
+
+// arrived removes and yields what has arrived, in order.
+func arrived[T any](way *[]late[T], now time.Duration, most int) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		for n := 0; n < most && len(*way) > 0 && (*way)[0].at <= now; n++ {
+			first := (*way)[0].value
+			*way = (*way)[1:]
+			if !yield(first) {
+				return
+			}
+		}
+	}
+}
 
 // device is a model client, and what the broker keeps for it.
 type device struct {
@@ -38,31 +58,30 @@ type device struct {
 	policy *policy.Policy
 	rig    *rig // nil while it is away
 
-	toSend   []codec.Publish
-	unacked  int
-	acked    int
-	nextID   uint16
-	wire     [2][]byte // what it and the broker have sent, and sluice has not read
-	inbox    []codec.Publish
-	received int
+	toSend     []codec.Publish
+	unacked    int
+	acked      int
+	pingresps  int
+	nextID     uint16
+	wire       [2][]byte // what it and the broker have sent, and sluice has not read
+	inbox      []late[codec.Publish]
+	received   int
+	receivedAt time.Duration
+	answers    []late[codec.Ack] // to the broker's PUBRECs and PUBRELs
 
-	pace    int    // deliveries that it handles in a step
-	stalled bool   // it handles none
-	replies string // for each delivery on a topic under in/ it publishes here, and awaits that ack before it goes on
+	pace    int           // deliveries that it handles in a step
+	stalled bool          // it handles none
+	far     time.Duration // its round trip to sluice
+	replies string        // for each delivery on a topic under in/ it publishes here, and awaits that ack before it goes on
 	replied bool
 
-	// The broker's side.
-	unread    [][]byte
-	filters   []string
-	queue     []codec.Publish
-	delivered int // and not known to be acknowledged
-	peakQueue int
+	atBroker
 }
 
 func newPlant(seed uint64, maxInflight int, fatalf func(string, ...any)) *plant {
 	cfg := plainConfig(config.Protocol311)
 	cfg.Upstreams[0].MaxInflight = maxInflight
-	return &plant{site: newSite(cfg), random: rand.New(rand.NewPCG(seed, 0)), fatalf: fatalf}
+	return &plant{site: newSite(cfg), brokerHabits: brokerHabits{rounds: 8, window: 20}, step: plantStep, random: rand.New(rand.NewPCG(seed, 0)), fatalf: fatalf}
 }
 
 // add connects a device. With b, publishers wait for it.
@@ -73,7 +92,7 @@ func (p *plant) add(name string, b *policy.Backpressure, filters ...string) *dev
 	p.devices = append(p.devices, d)
 	d.connect()
 	d.subscribe("SUBSCRIBE", filters...)
-	p.run(2 * plantStep)
+	p.run(2*plantStep + 2*p.distance)
 	return d
 }
 
@@ -82,10 +101,10 @@ func (d *device) connect() {
 	d.rig, r.id, r.policy = r, d.name, d.policy
 	r.receive(client, encode(codec.V311, "CONNECT", words{"resume": "", "client": d.name}))
 	r.dial(nil)
-	r.receive(broker, encode(codec.V311, "CONNACK", words{}))
+	r.receive(broker, encode(codec.V311, "CONNACK", d.connack()))
 	r.output = func(to turn.Side, packet []byte) {
 		if packet != nil && to == broker {
-			d.unread = append(d.unread, bytes.Clone(packet))
+			d.unread = append(d.unread, late[[]byte]{d.plant.now + d.plant.distance, bytes.Clone(packet)})
 		} else if packet != nil {
 			d.take(bytes.Clone(packet))
 		}
@@ -104,7 +123,7 @@ func (d *device) leave() {
 	d.rig.event(func(t *turn.Turn) { d.rig.session.Abort(t, reason.ClientClosed, "") })
 	d.rig.session.Free()
 	d.rig.seat.Close()
-	*d = device{plant: d.plant, name: d.name, policy: d.policy, pace: d.pace, replies: d.replies, filters: d.filters, queue: d.queue}
+	*d = device{plant: d.plant, name: d.name, policy: d.policy, pace: d.pace, replies: d.replies, atBroker: atBroker{filters: d.filters, queue: d.queue, lost: d.lost, hasSession: true}}
 }
 
 func (d *device) publish(n int, topic string, qos byte, size int) {
@@ -113,28 +132,53 @@ func (d *device) publish(n int, topic string, qos byte, size int) {
 	}
 }
 
+// publishNumbered publishes messages that each have a payload of their own.
+func (d *device) publishNumbered(n int, topic string, qos byte) {
+	for range n {
+		d.toSend = append(d.toSend, d.plant.numbered(topic, qos))
+	}
+}
+
+func (p *plant) numbered(topic string, qos byte) codec.Publish {
+	p.serial++
+	return codec.Publish{Topic: []byte(topic), QoS: qos, Payload: fmt.Append(nil, p.serial)}
+}
+
 // take is the device reading a packet.
 func (d *device) take(raw []byte) {
 	switch h, _ := codec.ReadHeader(raw); h.Type {
 	case codec.PUBLISH:
 		var m codec.Publish
 		_ = m.Decode(codec.V311, h, raw[h.Len:])
-		d.inbox = append(d.inbox, m)
-	case codec.PUBACK:
+		d.inbox = append(d.inbox, late[codec.Publish]{d.plant.now + d.far, m})
+	case codec.PUBREC:
+		d.answers = append(d.answers, late[codec.Ack]{d.plant.now + d.far, codec.Ack{Type: codec.PUBREL, ID: ackedID(raw)}})
+	case codec.PUBREL:
+		d.answers = append(d.answers, late[codec.Ack]{d.plant.now + d.far, codec.Ack{Type: codec.PUBCOMP, ID: ackedID(raw)}})
+	case codec.PUBACK, codec.PUBCOMP:
 		d.unacked--
 		d.acked++
 	case codec.PINGRESP:
+		d.pingresps++
 		if !d.rig.status().Flows[broker].Paused {
 			d.plant.fatalf("%s is being read, and got the answer to a ping of sluice's own", d.name)
 		}
 	}
 }
 
+func ackedID(ack []byte) uint16 { return binary.BigEndian.Uint16(ack[2:]) }
+
+// firstAck is the type of a receiver's first answer, by QoS.
+var firstAck = [3]codec.Type{1: codec.PUBACK, 2: codec.PUBREC}
+
 // work is one step of the device's.
 func (d *device) work() {
 	d.rig.stall(client, d.stalled)
-	for n := 0; n < d.pace && len(d.inbox) > 0 && !d.stalled; n++ {
-		m := d.inbox[0]
+	for answer := range arrived(&d.answers, d.plant.now, math.MaxInt) {
+		d.wire[client] = answer.Append(d.wire[client], codec.V311)
+	}
+	for n := 0; n < d.pace && len(d.inbox) > 0 && d.inbox[0].at <= d.plant.now && !d.stalled; n++ {
+		m := d.inbox[0].value
 		if d.replies != "" && bytes.HasPrefix(m.Topic, []byte("in/")) {
 			if !d.replied {
 				d.publish(1, d.replies, 1, 10)
@@ -143,97 +187,20 @@ func (d *device) work() {
 				break
 			}
 		}
+		d.receivedAt = d.plant.now
 		if d.inbox, d.received = d.inbox[1:], d.received+1; m.QoS > 0 {
-			d.wire[client] = (&codec.Ack{Type: codec.PUBACK, ID: m.ID}).Append(d.wire[client], codec.V311)
+			d.wire[client] = (&codec.Ack{Type: firstAck[m.QoS], ID: m.ID}).Append(d.wire[client], codec.V311)
 		}
 	}
 	for _, m := range d.toSend {
 		if m.QoS > 0 {
-			d.nextID++
+			d.nextID = d.nextID%math.MaxUint16 + 1
 			m.ID = d.nextID
 			d.unacked++
 		}
 		d.wire[client] = m.Append(d.wire[client], codec.V311)
 	}
 	d.toSend = nil
-}
-
-// serve is the broker reading one packet of the device's.
-func (d *device) serve() {
-	raw := d.unread[0]
-	d.unread = d.unread[1:]
-	kind, w, _ := decode(codec.V311, raw)
-	answer := func(kind string) { d.wire[broker] = append(d.wire[broker], encode(codec.V311, kind, w)...) }
-	switch filters := strings.Split(w["filters"], ","); kind {
-	case codec.PUBLISH:
-		m := codec.Publish{Topic: []byte(w["topic"]), Payload: []byte(w["payload"]), QoS: byte(w.number("qos", 0))}
-		if d.plant.route(m); m.QoS > 0 {
-			answer("PUBACK")
-		}
-	case codec.PUBACK:
-		d.delivered--
-	case codec.PINGREQ:
-		answer("PINGRESP")
-	case codec.SUBSCRIBE:
-		d.filters = append(d.filters, filters...)
-		w["codes"] = strings.Repeat("01", len(filters))
-		answer("SUBACK")
-	case codec.UNSUBSCRIBE:
-		d.filters = slices.DeleteFunc(d.filters, func(f string) bool { return slices.Contains(filters, f) })
-		answer("UNSUBACK")
-	}
-}
-
-const sharedPrefix = "$share/g/"
-
-var filterPatterns sync.Map
-
-func matches(filter string, topic []byte) bool {
-	pattern, ok := filterPatterns.Load(filter)
-	if !ok {
-		text := strings.NewReplacer(sharedPrefix, "", "+", "[^/]*", "/#", "(/.*)?").Replace(filter)
-		pattern, _ = filterPatterns.LoadOrStore(filter, regexp.MustCompile("^"+text+"$"))
-	}
-	return pattern.(*regexp.Regexp).Match(topic)
-}
-
-// route queues a message once for each subscriber and each group. It withholds topics that end in denied.
-func (p *plant) route(m codec.Publish) {
-	if bytes.HasSuffix(m.Topic, []byte("denied")) {
-		return
-	}
-	var receivers, group []*device
-	for _, d := range p.devices {
-		subscribed := func(shared bool) bool {
-			return slices.ContainsFunc(d.filters, func(f string) bool { return strings.HasPrefix(f, sharedPrefix) == shared && matches(f, m.Topic) })
-		}
-		if subscribed(false) {
-			receivers = append(receivers, d)
-		}
-		if subscribed(true) {
-			group = append(group, d)
-		}
-	}
-	if len(group) > 0 {
-		receivers = append(receivers, group[p.random.IntN(len(group))])
-	}
-	for _, d := range receivers {
-		d.queue = append(d.queue, m)
-		d.peakQueue = max(d.peakQueue, len(d.queue)+d.delivered)
-	}
-}
-
-// deliver is the broker sending what the device has room for.
-func (d *device) deliver() {
-	for len(d.queue) > 0 && d.delivered < brokerInFlight {
-		m := d.queue[0]
-		if d.queue = d.queue[1:]; m.QoS > 0 {
-			d.nextID++
-			m.ID = d.nextID
-			d.delivered++
-		}
-		d.wire[broker] = m.Append(d.wire[broker], codec.V311)
-	}
 }
 
 // pump lets sluice read all that it wants to, and run its timers.
@@ -254,21 +221,14 @@ func (p *plant) pump(present []*device) {
 }
 
 func (p *plant) run(length time.Duration) {
-	for end := p.now + length; p.now < end; p.now += plantStep {
+	for end := p.now + length; p.now < end; p.now += p.step {
 		present := slices.DeleteFunc(slices.Clone(p.devices), func(d *device) bool { return d.rig == nil })
 		p.random.Shuffle(len(present), func(i, j int) { present[i], present[j] = present[j], present[i] })
 		for _, d := range present {
 			d.work()
 		}
 		p.pump(present)
-		for range 8 { // rounds of the broker's
-			for _, d := range present {
-				if len(d.unread) > 0 {
-					d.serve()
-				}
-				d.deliver()
-			}
-		}
+		p.work(present)
 		p.pump(present)
 	}
 }
@@ -281,7 +241,7 @@ func (p *plant) busy() string {
 		}
 		status := d.rig.status()
 		held := status.Flows[broker].Held + status.Flows[client].Held
-		if n := held + d.unacked + len(d.toSend) + len(d.inbox) + len(d.queue) + len(d.unread) + len(d.wire[client]); n > 0 {
+		if n := held + d.unacked + len(d.toSend) + len(d.inbox) + len(d.queue) + len(d.unread) + len(d.unrouted) + len(d.sent) + len(d.wire[client]); n > 0 {
 			return fmt.Sprintf("%s has %d things outstanding, is held by %q and waits for %q", d.name, n, status.Flows[broker].HeldBy, status.WaitsFor)
 		}
 	}
@@ -292,10 +252,10 @@ func (p *plant) busy() string {
 func (p *plant) finish(within time.Duration) {
 	for end := p.now + within; p.busy() != ""; p.run(100 * time.Millisecond) {
 		if p.now > end {
-			p.fatalf("after %v, %s: %+v", within, p.busy(), p.shield.Lags())
+			p.fatalf("after %v, %s: %+v", within, p.busy(), p.shield.Subscribers(p.now))
 		}
 	}
-	p.run(500 * time.Millisecond)
+	p.run(5 * time.Second) // for what the broker withheld to be passed
 	tables := p.state.Memory.Used()
 	p.state.Memory.Add(-tables) // filters, and tables that shrink later
 	if left := p.leftovers(); left != nil {
@@ -307,7 +267,8 @@ func (p *plant) finish(within time.Duration) {
 			d.leave()
 		}
 	}
-	if left := p.leftovers(); left != nil || len(p.shield.Lags()) > 0 {
-		p.fatalf("closed, left behind: %v %+v", left, p.shield.Lags())
+	isConnected := func(s stats.Subscriber) bool { return s.Connected }
+	if left := p.leftovers(); left != nil || slices.ContainsFunc(p.shield.Subscribers(p.now), isConnected) {
+		p.fatalf("closed, left behind: %v %+v", left, p.shield.Subscribers(p.now))
 	}
 }

@@ -61,6 +61,7 @@ func plainConfig(protocol config.Protocol) *config.Config {
 	return &config.Config{MemoryLimit: 256 << 20, Policies: policy.Set{Default: &p}, Upstreams: []config.Upstream{{
 		Name: "broker", Addresses: []string{"broker:1883"}, Protocol: protocol, MaximumQoS: 2, AckTimeout: time.Minute,
 		Properties: config.PropertiesDrop, Sessions: config.SessionsBroker, MaxInflight: 1024,
+		AutoBackpressure: new(config.DefaultAutoBackpressure()),
 	}}}
 }
 
@@ -222,13 +223,23 @@ func (r *rig) settings() environment.Settings {
 
 func (r *rig) Accepted(string) (flow.Shared, bool) {
 	r.seat, _ = r.shield.Admit(context.Background(), shield.Applicant{Upstream: r.cfg.Upstreams[0].Name, Policy: r.currentPolicy(), Counters: &r.counters})
-	return r.seat.Accept(r.cfg.Upstreams[0].Addresses[0], 1, &r.counters, func() { r.woken = true })
+	return r.seat.Accept(r.cfg.Upstreams[0].Addresses[0], 1, 0, &r.counters, func() { r.woken = true })
 }
 
-func (r *rig) Protect(bool) flow.Subscriber {
-	return r.seat.Limiter().Protect(backpressure.Client{ID: r.id, Report: func(e backpressure.Event, _ string) {
-		r.called([]string{backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent", backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters"}[e])
-	}})
+func (r *rig) Resume(now time.Duration, settings backpressure.Settings, start backpressure.Start) *backpressure.Subscriber {
+	return r.seat.Limiter().Publisher().Resume(now, backpressure.Client{ID: r.id, Reporter: r}, settings, start)
+}
+
+func (r *rig) Subscribe(now time.Duration, settings backpressure.Settings, persists bool) *backpressure.Subscriber {
+	return r.seat.Limiter().Publisher().Subscribe(now, backpressure.Client{ID: r.id, Reporter: r}, settings, persists)
+}
+
+func (r *rig) ReportSubscriber(report backpressure.Report) {
+	r.called([]string{
+		backpressure.Missed: fmt.Sprint("missed messages=", report.Messages), backpressure.Found: "found", backpressure.Braking: "braking", backpressure.TooSlow: "too-slow",
+		backpressure.Overloaded: "overloaded", backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent",
+		backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters",
+	}[report.Event])
 }
 
 func (r *rig) Notice(n notice.Notice, to turn.Side) {
@@ -285,7 +296,7 @@ func (s *site) leftovers() (names []string) {
 			check("shared waiters", int64(limit.Waiting))
 		}
 	}
-	for _, lag := range s.shield.Lags() {
+	for _, lag := range s.shield.Subscribers(s.now) {
 		check("lag", lag.Messages+lag.Bytes)
 		check("reserved lag", lag.Reserved)
 		check("lag waiters", int64(lag.Waiting))

@@ -12,6 +12,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -84,7 +85,7 @@ func (s *Session) EOF(t *turn.Turn, from turn.Side, err error) {
 func (s *Session) WriteFailed(t *turn.Turn, to turn.Side, _ error) {
 	s.env.Peers[to].CloseWrite()
 	s.env.Peers[to].HangUp(t.Now)
-	s.flows[to].Abandon()
+	s.flows[to].Abandon(t.Now)
 	s.advance(t)
 }
 
@@ -113,10 +114,8 @@ func (s *Session) Settle(t *turn.Turn) (wants turn.Wants) {
 		toClient.WatchWindow(t.Now)
 		toBroker.WatchWindow(t.Now)
 		sharedDueAt := toBroker.SettleShared(t.Now)
-		if toClient.Protected() {
-			toClient.SettleProtection(t.Now, s.pings.answered, s.intake.HalfRead(broker))
-		}
-		wants.Deadline = turn.Earlier(s.deadline(t.Now), sharedDueAt)
+		accountDueAt := toClient.SettleSubscriber(t.Now, s.pings.answered)
+		wants.Deadline = turn.Earlier(s.deadline(t.Now), turn.Earlier(sharedDueAt, accountDueAt))
 	}
 	toClient.Report(t.Now, 0)
 	toBroker.Report(t.Now, s.earlyBytes())
@@ -143,28 +142,33 @@ func (s *Session) Reconfigure(t *turn.Turn, settings environment.Settings) {
 	s.clearGauges() // they are in the old policy's counters
 	s.env.Settings = settings
 	if s.phase.established() {
-		s.applySettings(t.Now, true)
+		s.applySettings(t.Now)
 	}
 	s.advance(t)
 }
 
 // applySettings fits the parts of an established session to the settings in force.
-func (s *Session) applySettings(now time.Duration, isReload bool) {
+func (s *Session) applySettings(now time.Duration) {
 	toClient := &s.flows[client]
 	toClient.ApplyLimits(now, &s.env.Policy.ToClient)
 	s.flows[broker].ApplyLimits(now, &s.env.Policy.ToBroker)
 	s.rules.Configure()
+	if subscriber := toClient.Subscriber(); subscriber != nil {
+		subscriber.Configure(now, backpressure.Settings(s.env.Settings))
+	} else if s.env.Policy.Backpressure != nil {
+		s.openAccount(now)
+	}
+}
 
-	getsDeliveries := toClient.Accepting() && !s.env.Peers[broker].ReadClosed()
-	if s.env.Policy.Backpressure == nil || !getsDeliveries {
-		toClient.EndProtection()
+// openAccount makes the client a subscriber, unless it is one already or will get no more deliveries.
+func (s *Session) openAccount(now time.Duration) {
+	toClient := &s.flows[client]
+	if toClient.Subscriber() != nil || !toClient.Accepting() || s.env.Peers[broker].ReadClosed() {
 		return
 	}
-	if !toClient.Protected() {
-		toClient.Protect(s.host.Protect(isReload))
-		toClient.NotePing(s.pings.sent)
-	}
-	toClient.ConfigureProtection()
+	subscriber := s.host.Subscribe(now, backpressure.Settings(s.env.Settings), s.env.Peers[client].SessionExpiry > 0)
+	subscriber.Pinged(now, s.pings.sent)
+	toClient.SetSubscriber(subscriber)
 }
 
 // SetTracer starts a trace, or with nil ends it. It may be called during an event, also from Host.Identify,
@@ -201,7 +205,7 @@ func (s *Session) advance(t *turn.Turn) {
 
 // Free returns all that the session has charged or counted. It is the last call, and is sound in any phase.
 func (s *Session) Free() {
-	s.flows[client].EndProtection()
+	s.flows[client].EndSubscriber(s.brokerHeardAt)
 	s.clearGauges()
 	s.intake.Free()
 }

@@ -280,6 +280,10 @@ func (c *conversation) check(want words) {
 	got["noted_resend"] = fmt.Sprint(slices.Contains(c.routine, notice.ResendStripped))
 	got["noted_overtaking"] = fmt.Sprint(slices.Contains(c.routine, notice.Overtook))
 	got["lag"] = fmt.Sprint(c.status().LagMessages)
+	for _, row := range c.shield.Subscribers(c.now) {
+		got["due"] = fmt.Sprint(row.Lag)
+		got["missed"] = fmt.Sprint(row.Missed)
+	}
 	got["memory"] = fmt.Sprint(c.state.Memory.Used())
 	totals := map[string]int64{"properties_dropped": c.counters.PropertiesDropped.Load()}
 	for _, side := range sides {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
@@ -165,7 +166,7 @@ func (p *plant) serve(c *modelClient) {
 	state := limit.FlowState{BrokerRead: true, FirstIsAcked: true}
 	for c.waiting > 0 && c.inFlight < c.window && state.HeldBy == limit.None {
 		request := credit.Request{Size: c.size, Ready: min(c.waiting, c.window-c.inFlight), Acked: true, Live: c.live}
-		if state.HeldBy = c.limiter.Take(p.now, request); state.HeldBy == limit.None {
+		if state.HeldBy = c.limiter.Take(p.now, request, backpressure.Message{}); state.HeldBy == limit.None {
 			p.send(c)
 		}
 	}

@@ -54,7 +54,7 @@ func (s *storm) connect(clients int, login, subscribe func()) time.Duration {
 			if subscribe == nil {
 				count(-1)
 			}
-			limiter, _ := seat.Accept("a", 1, &s.counters, func() {})
+			limiter, _ := seat.Accept("a", 1, 0, &s.counters, func() {})
 			if subscribe != nil {
 				time.Sleep(ms / 10)
 				limiter.Settle(s.fleet.now(), limit.FlowState{AwaitsSuback: true})

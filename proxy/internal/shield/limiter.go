@@ -7,6 +7,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -50,9 +51,9 @@ func (l *Limiter) configure(weight int, observe bool, next rates) {
 //
 // The order matters. The rates come first, so that a client over its quota sits on no credit. The shared window
 // comes last, so that a message which waits for a slow subscriber holds up no other topic.
-func (l *Limiter) Take(now time.Duration, r credit.Request) limit.Limit {
+func (l *Limiter) Take(now time.Duration, r credit.Request, m backpressure.Message) limit.Limit {
 	if l.observe {
-		return l.takeObserved(now, r)
+		return l.takeObserved(now, r, &m)
 	}
 	var paid [2]*payment
 	for i, b := range l.rates {
@@ -65,17 +66,15 @@ func (l *Limiter) Take(now time.Duration, r credit.Request) limit.Limit {
 			return rateLimits[i]
 		}
 	}
-	reserved := l.publisher.Reserve(now, r)
-	if !reserved {
-		return limit.Backpressure
-	}
-	if r.Acked {
-		taken := l.windowShare().take(now, r, int(l.weight))
-		if !taken {
+	met := l.publisher.Send(now, r, &m, func() limit.Limit {
+		if r.Acked && !l.windowShare().take(now, r, int(l.weight)) {
 			return limit.SharedWindow
 		}
+		return limit.None
+	})
+	if met != limit.None {
+		return met
 	}
-	l.publisher.Sent(now, r)
 	for i, t := range paid {
 		if t != nil {
 			l.rates[i].reset(t)
@@ -101,7 +100,7 @@ func (l *Limiter) windowShare() *windowShare {
 	return l.share
 }
 
-func (l *Limiter) takeObserved(now time.Duration, r credit.Request) (met limit.Limit) {
+func (l *Limiter) takeObserved(now time.Duration, r credit.Request, m *backpressure.Message) (met limit.Limit) {
 	for i, b := range l.rates {
 		if b == nil || !b.limited.Load() {
 			continue
@@ -115,7 +114,7 @@ func (l *Limiter) takeObserved(now time.Duration, r credit.Request) (met limit.L
 			b.countUnpaid(now, r.Size)
 		}
 	}
-	withinLag := l.publisher.Observe(now, r)
+	withinLag := l.publisher.Observe(now, r, m)
 	if !withinLag {
 		met = cmp.Or(met, limit.Backpressure)
 	}
@@ -156,6 +155,14 @@ func (l *Limiter) Answered(now, ackTime time.Duration, size int) {
 // EndBooking frees the shared credit of a message of some size.
 func (l *Limiter) EndBooking(size int) { l.share.endBooking(size) }
 
+// Concluded says how the exchange of a QoS 1 or 2 message with the broker has ended.
+func (l *Limiter) Concluded(now time.Duration, id uint16, outcome lag.Outcome) {
+	l.publisher.Answered(now, id, outcome)
+}
+
+// Rest frees what a connection that has gone quiet keeps for its traffic.
+func (l *Limiter) Rest() { l.publisher.Rest() }
+
 // Settle ends an event, and returns when it must be called again at the latest, or zero.
 func (l *Limiter) Settle(now time.Duration, f limit.FlowState) time.Duration {
 	l.seat.settleSubscribes(now, f.AwaitsSuback)
@@ -167,10 +174,8 @@ func (l *Limiter) Settle(now time.Duration, f limit.FlowState) time.Duration {
 	return turn.Earlier(retryAt, checkAt)
 }
 
-// Protect makes the connection a subscriber that publishers wait for. The caller closes it.
-func (l *Limiter) Protect(client backpressure.Client) *backpressure.Subscriber {
-	return l.publisher.Protect(client)
-}
+// Publisher is the connection's part in backpressure, through which it becomes a subscriber too.
+func (l *Limiter) Publisher() *backpressure.Publisher { return &l.publisher }
 
 // WaitsFor names the subscriber that the connection's next message waits for, if there is one.
 func (l *Limiter) WaitsFor() string { return l.publisher.WaitsFor() }
@@ -180,7 +185,7 @@ func (l *Limiter) Close() { l.seat.Close() }
 
 // release is the limiter's part of that.
 func (l *Limiter) release() {
-	l.publisher.Settle(0, limit.FlowState{})
+	l.publisher.Close()
 	if l.share != nil {
 		l.share.close()
 	}

@@ -193,8 +193,8 @@ func (st *Seat) settleSubscribes(now time.Duration, awaitsSuback bool) {
 
 // Accept charges the client, now that the broker at address has accepted it. It returns the limiter of its messages,
 // and fails if the client's quota has no place.
-// wake, which must not block, is called when a held message should be tried again.
-func (st *Seat) Accept(address string, weight int, counters *stats.Counters, wake func()) (*Limiter, bool) {
+// core is the number of the connection's event loop. wake, which must not block, gives the connection an event.
+func (st *Seat) Accept(address string, weight, core int, counters *stats.Counters, wake func()) (*Limiter, bool) {
 	st.upstream.connecting.accepted()
 	st.leaveSlot(true)
 	if a := st.account; a != nil {
@@ -208,7 +208,7 @@ func (st *Seat) Accept(address string, weight int, counters *stats.Counters, wak
 	st.shield.mu.Lock()
 	w := st.upstream.windows[address]
 	st.shield.mu.Unlock()
-	st.limiter = &Limiter{seat: st, window: w, wake: wake, publisher: st.upstream.lags.NewPublisher(wake)}
+	st.limiter = &Limiter{seat: st, window: w, wake: wake, publisher: st.upstream.subscribers.NewPublisher(core, wake)}
 	st.limiter.configure(weight, st.observe, st.rates())
 	return st.limiter, true
 }

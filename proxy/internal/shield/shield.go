@@ -36,7 +36,7 @@ type upstream struct {
 	connectRate *bucket
 	connections *connLimit
 	connecting  connectWindow
-	lags        backpressure.Hub
+	subscribers *backpressure.Hub
 }
 
 type quotaBlock struct {
@@ -89,12 +89,14 @@ func (s *Shield) configureUpstream(c *config.Upstream) {
 			windows: map[string]*window{}, connections: newConnLimit(s.fleet, name),
 			rate: newBucket(s.fleet, name, "messages_per_second"), connectRate: newBucket(s.fleet, name, "connects_per_second"),
 		}
+		u.subscribers = backpressure.NewHub()
 		u.connecting.fleet = s.fleet
 		u.rate.open()
 		u.connectRate.open()
 		s.upstreams[c.Name] = u
 	}
 	u.cfg = c
+	u.subscribers.Configure(s.cfg.MemoryLimit, s.cfg.Cluster != nil)
 	u.rate.configure(c.Rates)
 	u.connectRate.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
 	u.connections.configure(c.MaxConnections)
@@ -163,7 +165,7 @@ func keyOf(key config.QuotaKey, client policy.Client, p *policy.Policy) string {
 	return ""
 }
 
-// Run forgets idle quota keys until ctx ends. A key in debt is kept, so that reconnecting does not clear it.
+// Run forgets expired sessions and idle quota keys until ctx ends. A key in debt is kept, so that reconnecting does not clear it.
 func (s *Shield) Run(ctx context.Context) {
 	sweep := time.NewTicker(sweepPause)
 	defer sweep.Stop()
@@ -172,6 +174,9 @@ func (s *Shield) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-sweep.C:
+		}
+		for _, hub := range s.hubs() {
+			hub.Sweep(s.fleet.now())
 		}
 		s.mu.Lock()
 		for _, q := range s.quotas {
@@ -237,12 +242,20 @@ func (s *Shield) Load(upstream, address string) stats.Load {
 	return u.windows[address].load()
 }
 
-// Lags reports every protected subscriber's lag.
-func (s *Shield) Lags() (all []stats.Lag) {
+// Subscribers reports every subscriber's account.
+func (s *Shield) Subscribers(now time.Duration) (all []stats.Subscriber) {
+	for _, hub := range s.hubs() {
+		all = append(all, hub.Status(now)...)
+	}
+	return all
+}
+
+// hubs lets a caller walk all subscribers without the shield's lock, which every connect needs.
+func (s *Shield) hubs() (all []*backpressure.Hub) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, u := range s.upstreams {
-		all = append(all, u.lags.Status()...)
+		all = append(all, u.subscribers)
 	}
 	return all
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -41,7 +42,7 @@ func (r *rig) admit(user string, p policy.Policy) *Seat {
 }
 
 func (r *rig) join(user string, p policy.Policy, wake func()) *Limiter {
-	limiter, ok := r.admit(user, p).Accept("a", 1, &r.counters, wake)
+	limiter, ok := r.admit(user, p).Accept("a", 1, 0, &r.counters, wake)
 	if !ok {
 		r.t.Fatal("over its quota")
 	}
@@ -59,7 +60,7 @@ func TestASharedRateServesConnectionsInTurnWithoutPolling(t *testing.T) {
 		woken, limiters, began := make(chan string, 10), map[string]*Limiter{}, time.Now()
 		var order []string
 		send := func(name string) {
-			for limiters[name].Take(r.fleet.now(), credit.Request{Size: 1}) == limit.None {
+			for limiters[name].Take(r.fleet.now(), credit.Request{Size: 1}, backpressure.Message{}) == limit.None {
 				order = append(order, name)
 			}
 		}
@@ -94,10 +95,10 @@ func TestAQuotaIsChargedOnlyOnAcceptanceAndItsKeyIsKeptOnlyWhileInDebt(t *testin
 			return false
 		})
 		genuine := r.join("tenant", p, func() {})
-		if _, ok := forged.Accept("a", 1, &r.counters, nil); ok {
+		if _, ok := forged.Accept("a", 1, 0, &r.counters, nil); ok {
 			t.Error("a second connection got a place")
 		}
-		genuine.Take(r.fleet.now(), credit.Request{Size: 600})
+		genuine.Take(r.fleet.now(), credit.Request{Size: 600}, backpressure.Message{})
 		forged.Close()
 		genuine.Close()
 		for _, want := range []int{1, 0} {
@@ -119,7 +120,7 @@ func TestObserveModeCountsEveryLimitAndTakesNoCreditFromOthers(t *testing.T) {
 		for range 2 {
 			observed = r.join("", policy.Policy{Mode: policy.Observe}, func() {})
 		}
-		got := []limit.Limit{observed.Take(1, small), observed.Take(1, small), enforced.Take(1, small)}
+		got := []limit.Limit{observed.Take(1, small, backpressure.Message{}), observed.Take(1, small, backpressure.Message{}), enforced.Take(1, small, backpressure.Message{})}
 		if !slices.Equal(got, []limit.Limit{limit.None, limit.SharedWindow, limit.None}) ||
 			r.counters.Observed[limit.MaxConnections].Load() != 1 || r.counters.Observed[limit.ConnectRate].Load() != 1 {
 			t.Errorf("limits met: %v", got)
@@ -136,7 +137,7 @@ func TestAtASharedRateLiveTrafficGoesFirstAndBacklogsGoByWeight(t *testing.T) {
 		r := newRig(t, config.Upstream{Rates: policy.Rates{MessagesPerSecond: 10, Burst: 1}})
 		woken, limiters, order := make(chan string, 10), map[string]*Limiter{}, ""
 		send := func(name string) {
-			for limiters[name].Take(r.fleet.now(), credit.Request{Live: name == "L"}) == limit.None {
+			for limiters[name].Take(r.fleet.now(), credit.Request{Live: name == "L"}, backpressure.Message{}) == limit.None {
 				if order += name; name == "L" {
 					return
 				}

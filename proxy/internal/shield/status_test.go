@@ -9,6 +9,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 )
 
@@ -19,7 +20,7 @@ func TestInObserveModeEachRateShowsTheRealDemand(t *testing.T) {
 		sender := r.join("tenant", policy.Policy{Mode: policy.Observe, Quota: "q"}, func() {})
 		defer sender.Close()
 		for range 1000 {
-			sender.Take(r.fleet.now(), credit.Request{Size: 1})
+			sender.Take(r.fleet.now(), credit.Request{Size: 1}, backpressure.Message{})
 			time.Sleep(time.Second / 400)
 		}
 		var demands []float64

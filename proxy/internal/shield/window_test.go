@@ -8,6 +8,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -248,7 +249,7 @@ func TestOverdueAcksShrinkAWindowWithATargetUnlessTheBrokerIsNotRead(t *testing.
 	limiter, now := r.join("", policy.Policy{}, func() {}), beginning
 	defer limiter.Close()
 	for range 20 {
-		limiter.Take(now, small)
+		limiter.Take(now, small, backpressure.Message{})
 	}
 	for _, step := range []struct {
 		brokerRead bool

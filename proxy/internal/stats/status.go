@@ -22,7 +22,7 @@ type Status struct {
 	LogSuppressed  int64 // lines left out by the log's rate limit
 	Addresses      []Address
 	Limits         []SharedLimit
-	Lags           []Lag
+	Subscribers    []Subscriber
 	Cluster        *Cluster // nil without a cluster block
 	Observing      []string // the policies that are in observe mode
 	Samples        *Samples // nil without an admin port
@@ -39,19 +39,6 @@ type SharedLimit struct {
 	Adapted    bool    // Current is below the ceiling because it has adapted
 	InUse      float64 // what observe mode lets through included, so it can be more than Current
 	Waiting    int     // connections
-}
-
-// Lag is how far one protected subscriber, or one shared subscription's group, is behind.
-type Lag struct {
-	Name                  string // the client identifier or the shared subscription: a client's own text, unescaped
-	Policy                string
-	Members               int
-	Messages, MaxMessages int64
-	Bytes, MaxBytes       int64
-	Reserved              int64 // messages that have had their turn and are not sent yet
-	Waiting               int   // publishers
-	GivenUp               bool
-	Observed              bool // its policy is in observe mode, so nobody waits
 }
 
 // Cluster is this replica's view of the fleet.
@@ -74,7 +61,7 @@ type Connection struct {
 	ClientProtocol        string
 	BrokerProtocol        string
 	Since                 time.Time
-	WaitsFor              string // the Name of the Lag that holds its messages
+	WaitsFor              string // the Name of the Subscriber that holds its messages
 	Protected             bool   // its policy has a backpressure block
 	LagMessages, LagBytes int64
 	// Flows is indexed by the receiving side: 0 is to_client and 1 is to_broker.

@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 )
 
 // OnAck handles a receiver's PUBACK, PUBREC or PUBCOMP.
@@ -37,6 +38,9 @@ func (f *Flow) OnAck(t *turn.Turn, p *peer.Packet) error {
 		f.onFirstAnswer(t, fl)
 	}
 	failed := ack.Code >= peer.CodeFailure
+	if isLast := failed || ack.Type != codec.PUBREC; isLast && f.shared != nil {
+		f.onBrokersVerdict(t.Now, fl, failed)
+	}
 	switch {
 	case fl.Local:
 		f.finishLocally(t, fl, ack.Code)
@@ -71,6 +75,16 @@ func (f *Flow) onFirstAnswer(t *turn.Turn, fl *flights.Flight) {
 	f.endBooking(fl)
 }
 
+// onBrokersVerdict follows the broker's last ack of a message.
+func (f *Flow) onBrokersVerdict(now time.Duration, fl *flights.Flight, refused bool) {
+	outcome := lag.Taken
+	if refused {
+		outcome = lag.Refused
+	}
+	f.shared.Concluded(now, fl.ID, outcome)
+	f.growWindow(now)
+}
+
 // onPubrec follows a PUBREC that accepts a message. After it, it is the sender's move.
 func (f *Flow) onPubrec(fl *flights.Flight) {
 	repeated := fl.GotPubrec
@@ -85,6 +99,14 @@ func (f *Flow) onPubrec(fl *flights.Flight) {
 	}
 }
 
+func (f *Flow) takeCredit(fl *flights.Flight) {
+	fl.Credit = true
+	f.window.Take()
+	if fl.SentAtQoS2() {
+		f.qos2InFlight++
+	}
+}
+
 func (f *Flow) returnCredit(fl *flights.Flight) {
 	if fl.CreditAwaitsPubrel() {
 		f.awaitingPubrel--
@@ -92,6 +114,9 @@ func (f *Flow) returnCredit(fl *flights.Flight) {
 	if fl.Credit {
 		f.window.Return()
 		fl.Credit = false
+		if fl.SentAtQoS2() {
+			f.qos2InFlight--
+		}
 	}
 }
 
@@ -114,13 +139,14 @@ func (f *Flow) finish(now time.Duration, fl *flights.Flight) {
 	if mayBeResent {
 		f.noteFinished(fl, now)
 	}
+	f.backlog.OnAck(now)
 	f.forget(now, fl)
 }
 
 // forget frees a flight's credit and its identifier.
 func (f *Flow) forget(now time.Duration, fl *flights.Flight) {
-	if fl.Lag != 0 {
-		f.options.protection.Acknowledged(now, fl.Lag, int(fl.Size))
+	if f.subscriber != nil {
+		f.subscriber.Acknowledged(now, fl.Token, int(fl.Size), !fl.Unsent)
 	}
 	f.returnCredit(fl)
 	f.flights.Remove(fl)

@@ -8,6 +8,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -18,6 +19,9 @@ type Arrival struct {
 	// Publish is what the receiver will get. Whoever alters it calls Change.
 	Publish codec.Publish
 	changed bool
+	// asDelivered is the message as the broker sent it, before any rule. It is set only towards a subscriber.
+	asDelivered backpressure.Content
+	retain      bool
 }
 
 // QoS is the QoS at which its sender sent it.
@@ -78,6 +82,16 @@ func (f *Flow) Arrive(now time.Duration, a *Arrival, p *peer.Packet) {
 	} else if a.message.QoS > 0 {
 		a.message.Hash = f.env.Fingerprint(pub.Topic, pub.Payload)
 	}
+	if f.subscriber != nil {
+		a.asDelivered = a.content()
+		a.retain = pub.Retain
+	}
+}
+
+// content is the message as it stands.
+func (a *Arrival) content() backpressure.Content {
+	pub := &a.Publish
+	return backpressure.Content{Topic: pub.Topic, Payload: pub.Payload, PayloadSize: len(pub.Payload) + a.message.tail.length()}
 }
 
 // Discard drops a message because its connection is ending. It is never acknowledged, so its sender still has it.

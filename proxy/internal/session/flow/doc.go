@@ -19,7 +19,7 @@
 //
 // Towards the broker a message also holds credit of the window that all connections share. That credit is only booked
 // (booking.go), and whether the message may go ahead of other connections' depends on its sender's queue (package backlog).
-// Towards a client that has backpressure, each delivery is reported to the client's lag (protection.go).
+// Towards a client that has subscribed, each delivery is reported to the client's account (subscriber.go).
 //
 // A large message streams: its start takes the steps above, and its tail follows as it arrives (stream.go),
 // while the peer puts off its other output.

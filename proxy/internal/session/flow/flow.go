@@ -9,6 +9,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/tally"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 	"github.com/mqtt-sluice/sluice/quota"
 )
@@ -23,17 +24,19 @@ type Flow struct {
 	env              *environment.Environment
 	sender, receiver *peer.Peer
 
-	*traffic           // nil while the flow is idle
-	options   *options // nil while it has none
-	arriving  *tail    // what the sender's next bytes belong to
-	limits    *policy.Direction
-	shared    Shared // towards the broker, from acceptance until the flow is abandoned
-	activeAt  time.Duration
-	tally     tally.Tally
-	sampler   tally.Sampler
-	unflushed int // messages that were dropped as the connection ended
-	window    quota.Window
+	*traffic          // nil while the flow is idle
+	options  *options // nil while it has none
+	arriving *tail    // what the sender's next bytes belong to
+	limits   *policy.Direction
+	shared   Shared // towards the broker, from acceptance until the flow is abandoned
+	// subscriber is towards a client that has subscribed, or has a backpressure block.
+	subscriber *backpressure.Subscriber
+	activeAt   time.Duration
+	tally      tally.Tally
+	sampler    tally.Sampler
+	window     quota.Window
 
+	unflushed            int32 // messages that were dropped as the connection ended
 	receiveMaximum       uint16
 	receiveMaximumStated bool
 	to                   turn.Side  // the receiver's
@@ -41,6 +44,7 @@ type Flow struct {
 	heldBy               limit.Limit
 	qos0HeldBy           limit.Limit // what QoS 0 waits for, where it may overtake
 	ackTimeoutObserved   bool        // observe mode has counted it, and does so only once
+	delaysDrain          bool        // a drain keeps the client, as messages for it are still being sent
 }
 
 // Terms are what the handshake has agreed with a flow's receiver.
@@ -70,7 +74,7 @@ func (f *Flow) Open(terms Terms, shared Shared) {
 // ApplyLimits fits the flow to its part of the policy.
 func (f *Flow) ApplyLimits(now time.Duration, limits *policy.Direction) {
 	f.limits = limits
-	f.window.Resize(f.env.EffectiveLimit(int(f.receiveMaximum), f.policyWindow()))
+	f.fitWindow()
 	r := limits.Rates
 	o := f.copyOptions()
 	switch {
@@ -101,13 +105,13 @@ func (f *Flow) SettleOutput(t *turn.Turn) {
 		return
 	}
 	f.counters().Bytes.Add(written)
-	if p := f.protection(); p != nil {
-		p.written += written
+	if f.subscriber != nil {
+		f.subscriber.Wrote(int(written))
 	}
 }
 
 // Abandon forgets everything on its way to a receiver that will take no more. None of it was acknowledged.
-func (f *Flow) Abandon() {
+func (f *Flow) Abandon(now time.Duration) {
 	if n := f.Held(); n > 0 {
 		f.CountUnflushed(n)
 	}
@@ -117,7 +121,7 @@ func (f *Flow) Abandon() {
 	if f.shared != nil {
 		f.shared.Close()
 	}
-	f.EndProtection()
+	f.EndSubscriber(now)
 	f.discardTail(f.arriving)
 
 	fresh := New(f.env, f.to)

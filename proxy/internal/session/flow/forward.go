@@ -10,6 +10,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
@@ -30,10 +31,11 @@ func (f *Flow) Offer(t *turn.Turn, a *Arrival, packet *peer.Packet, behind int) 
 		f.counters().Lowered.Add(1)
 		f.trace(t, tracing.Lowered, "", &m.Identity, p.Topic)
 	}
-	if protection := f.protection(); protection != nil && m.fate != resend {
+	if f.subscriber != nil && m.fate != resend {
 		m.size = uint32(packet.Size())
-		m.Lag = protection.Arrived(p.Topic, packet.Size())
+		m.Token = f.subscriber.Arrived(t.Now, &a.asDelivered, a.retain)
 	}
+	content := a.content()
 	raw := packet.Raw
 	if a.changed || m.tail != nil {
 		raw = nil
@@ -44,6 +46,10 @@ func (f *Flow) Offer(t *turn.Turn, a *Arrival, packet *peer.Packet, behind int) 
 	}
 	if f.to == broker {
 		m.size = uint32(m.tail.sizeWith(size))
+		m.payloadSize = uint32(content.PayloadSize)
+		if m.QoS > 0 && m.fate != resend {
+			f.backlog.OnMessage(t.Now, f.Outstanding())
+		}
 	}
 	if m.tail != nil {
 		m.tail.wanted = m.fate.reachesReceiver()
@@ -52,7 +58,7 @@ func (f *Flow) Offer(t *turn.Turn, a *Arrival, packet *peer.Packet, behind int) 
 	waitsFor := f.heldBy
 	isFirst := f.queue.count() == 0
 	if isFirst || f.mayOvertake(m) {
-		waitsFor = f.acquire(t, m, p.Topic, size, behind)
+		waitsFor = f.acquire(t, m, &content, size, behind)
 		if waitsFor == limit.None {
 			f.forward(t, m, p, raw)
 			return
@@ -128,7 +134,8 @@ func (f *Flow) repeatsFlight(m *message) bool {
 }
 
 // acquire returns the limit that a message must wait for, or takes what it needs from all of them.
-func (f *Flow) acquire(t *turn.Turn, m *message, topic []byte, size, behind int) limit.Limit {
+func (f *Flow) acquire(t *turn.Turn, m *message, content *backpressure.Content, size, behind int) limit.Limit {
+	topic := content.Topic
 	if f.outgoing != nil {
 		return limit.SlowReader
 	}
@@ -148,7 +155,7 @@ func (f *Flow) acquire(t *turn.Turn, m *message, topic []byte, size, behind int)
 	switch {
 	case !m.fate.reachesReceiver():
 		return limit.None
-	case needsCredit && !f.window.Free():
+	case needsCredit && !f.windowAdmits(m.sendQoS):
 		return limit.Window
 	case !f.socketHasRoom(t):
 		return limit.SlowReader
@@ -167,7 +174,8 @@ func (f *Flow) acquire(t *turn.Turn, m *message, topic []byte, size, behind int)
 		}
 	}
 	if f.shared != nil {
-		met := f.shared.Take(t.Now, f.request(topic, size, behind, needsCredit))
+		repeats := m.sendQoS > 0 && !needsCredit
+		met := f.shared.Take(t.Now, f.request(size, behind, needsCredit), backpressure.Message{Content: *content, ID: m.ID, QoS: m.sendQoS, Repeats: repeats})
 		switch {
 		case met == limit.None:
 		case f.env.Observing():
@@ -179,8 +187,8 @@ func (f *Flow) acquire(t *turn.Turn, m *message, topic []byte, size, behind int)
 	if withinRate {
 		f.rate().Take(f.env.Wall(t.Now), size)
 	}
-	if needsCredit && f.window.Used() >= f.policyWindow() {
-		f.observe(t, m, topic, limit.Window) // only observe mode gets this far
+	if needsCredit && f.env.Observing() && f.policyWindowIsFull(m.sendQoS) {
+		f.observe(t, m, topic, limit.Window)
 	}
 	return limit.None
 }
@@ -210,14 +218,12 @@ func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	}
 	start := len(t.Out[f.to])
 	f.write(t, m, p, raw)
-	tailSize := 0
 	if m.tail != nil {
 		f.beginTail(t, m, start)
-		tailSize = m.tail.size
 	}
 	f.tally.Sent(m.sendQoS)
-	if m.Lag != 0 && m.QoS == 0 {
-		f.options.protection.Written(m.Lag, int(m.size), f.options.protection.written+int64(len(t.Out[f.to])+tailSize))
+	if f.subscriber != nil && m.QoS == 0 {
+		f.subscriber.Written(m.Token, int(m.size), len(t.Out[f.to])+m.tail.length())
 	}
 	originalInFlight := m.fate == resend && f.flights.Find(m.ID) != nil
 	if m.QoS == 0 || originalInFlight {
@@ -226,8 +232,7 @@ func (f *Flow) forward(t *turn.Turn, m *message, p *codec.Publish, raw []byte) {
 	fl := f.flights.Add(&m.Identity, m.size)
 	fl.Local = m.sendQoS < m.QoS
 	if m.sendQoS > 0 {
-		fl.Credit = true
-		f.window.Take()
+		f.takeCredit(fl)
 		if f.shared != nil {
 			f.startBooking(fl)
 		}
@@ -325,10 +330,11 @@ func (f *Flow) tryHeld(t *turn.Turn, m *held) limit.Limit {
 		f.trace(t, tracing.Stripped, "", &m.Identity, m.topic())
 		return limit.None
 	}
-	waitsFor := f.acquire(t, &m.message, m.topic(), len(m.packet), 0)
+	content := m.content()
+	waitsFor := f.acquire(t, &m.message, &content, len(m.packet), 0)
 	if waitsFor == limit.Identifier && f.identifierIsOverdue(t.Now, m) {
 		f.freeIdentifier(t, m)
-		waitsFor = f.acquire(t, &m.message, m.topic(), len(m.packet), 0)
+		waitsFor = f.acquire(t, &m.message, &content, len(m.packet), 0)
 	}
 	switch {
 	case waitsFor == limit.Identifier && f.identifierNeverFree(m.ID):
@@ -355,8 +361,8 @@ func (f *Flow) dequeue(m *held) {
 func (f *Flow) drop(t *turn.Turn, m *message, cause stats.Drop) {
 	f.trace(t, tracing.Dropped, cause.String(), &m.Identity, nil)
 	f.countDropped(cause, 1)
-	if m.Lag != 0 && m.QoS == 0 { // any other is finished by its ack
-		f.options.protection.Dropped(m.Lag, int(m.size))
+	if f.subscriber != nil && m.QoS == 0 { // any other is finished by its ack
+		f.subscriber.Dropped(m.Token)
 	}
 }
 

@@ -5,7 +5,10 @@ const TableAllowance = 32 << 10
 
 // Memory is all that the flow costs, from its sender's parsed packets to its receiver's socket.
 func (f *Flow) Memory() int {
-	total := f.receiver.OutputMemory() + f.protection().memory()
+	total := f.receiver.OutputMemory()
+	if f.subscriber != nil {
+		total += f.subscriber.Memory()
+	}
 	if f.isIdle() {
 		return total
 	}

@@ -11,7 +11,6 @@ import (
 type options struct {
 	rate          *quota.Rate
 	aliases       *outboundAliases // towards a client that takes Topic Aliases
-	protection    *protection      // towards a client that has backpressure
 	tracer        tracing.Tracer   // while somebody watches
 	optionalRules bool             // the rules may rewrite or stop a message that needs nothing else
 }
@@ -54,13 +53,6 @@ func (f *Flow) aliases() *outboundAliases {
 		return nil
 	}
 	return f.options.aliases
-}
-
-func (f *Flow) protection() *protection {
-	if f.options == nil {
-		return nil
-	}
-	return f.options.protection
 }
 
 func (f *Flow) tracer() tracing.Tracer {

@@ -25,6 +25,7 @@ func (f *Flow) answerUnsent(t *turn.Turn, m *message) {
 	fl := f.flights.Add(&m.Identity, m.size)
 	fl.Local = true
 	fl.OwnAck = true
+	fl.Unsent = true
 	fl.Rejected = rejected
 	f.flights.StartAckTimer(fl, t.Now)
 	f.ownAcks++

@@ -2,11 +2,11 @@ package flow
 
 import (
 	"encoding/binary"
-	"iter"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -25,12 +25,13 @@ func (f fate) reachesReceiver() bool { return f == deliver || f == resend }
 // message is a PUBLISH on its way through, already in the form that its receiver gets.
 type message struct {
 	flights.Identity
-	expires time.Duration // zero is never
-	tail    *tail         // nil unless it streams
-	size    uint32        // of its packet between sluice and the broker, whichever way it goes
-	sendQoS byte
-	fate    fate
-	drop    stats.Drop // why, if it is skipped
+	expires     time.Duration // zero is never
+	tail        *tail         // nil unless it streams
+	size        uint32        // of its packet between sluice and the broker, whichever way it goes
+	payloadSize uint32        // towards the broker, with its tail
+	sendQoS     byte
+	fate        fate
+	drop        stats.Drop // why, if it is skipped
 }
 
 func (m *message) skip(why stats.Drop) {
@@ -55,6 +56,15 @@ func (m *held) topic() []byte {
 	}
 	body := m.packet[header.Len:]
 	return body[2:][:binary.BigEndian.Uint16(body)]
+}
+
+// content points into the packet. It is empty for a message that will not be sent.
+func (m *held) content() backpressure.Content {
+	if m.packet == nil {
+		return backpressure.Content{}
+	}
+	inPacket := max(int(m.payloadSize)-m.tail.length(), 0)
+	return backpressure.Content{Topic: m.topic(), Payload: m.packet[len(m.packet)-inPacket:], PayloadSize: int(m.payloadSize)}
 }
 
 // memory is what a held message costs: its packet, itself, and its entry in the table by identifier.
@@ -132,19 +142,6 @@ func (q *queue) head() *held {
 		return q.qos12.first
 	}
 	return q.qos0.first
-}
-
-// all yields every held message, in no particular order.
-func (q *queue) all() iter.Seq[*held] {
-	return func(yield func(*held) bool) {
-		for _, first := range [2]*held{q.qos0.first, q.qos12.first} {
-			for m := first; m != nil; m = m.next {
-				if !yield(m) {
-					return
-				}
-			}
-		}
-	}
 }
 
 func (q *queue) find(id uint16) *held {

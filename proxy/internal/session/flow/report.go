@@ -13,7 +13,7 @@ func (f *Flow) counters() *stats.Flow { return &f.env.Counters.Flows[f.to] }
 func (f *Flow) countDropped(cause stats.Drop, n int) {
 	f.counters().Dropped[cause].Add(int64(n))
 	if cause == stats.Unflushed {
-		f.unflushed += n
+		f.unflushed += int32(n)
 	}
 }
 
@@ -21,17 +21,17 @@ func (f *Flow) countDropped(cause stats.Drop, n int) {
 func (f *Flow) CountUnflushed(n int) { f.countDropped(stats.Unflushed, n) }
 
 // Unflushed is how many of those there have been.
-func (f *Flow) Unflushed() int { return f.unflushed }
+func (f *Flow) Unflushed() int { return int(f.unflushed) }
 
 // gauges is the flow's present part in the gauges. early is how many of the sender's bytes wait for the CONNACK.
 func (f *Flow) gauges(early int) tally.Gauges {
 	g := tally.Gauges{InFlight: int32(f.window.Used()), HeldBy: f.heldBy, Paused: f.sender.Paused()}
 	switch {
 	case early > 0:
-		g.HeldBytes = early
+		g.HeldBytes = uint32(early)
 		g.HeldBy = limit.Opening
 	case !f.isIdle():
-		g.HeldBytes = f.queue.bytes() + f.tailMemory
+		g.HeldBytes = uint32(f.queue.bytes() + f.tailMemory)
 		g.Held = int32(f.queue.count())
 	}
 	return g
@@ -50,7 +50,7 @@ func (f *Flow) ClearGauges() { f.tally.Show(f.counters(), tally.Gauges{}) }
 func (f *Flow) Describe(now time.Duration, early int) stats.ConnectionFlow {
 	g := f.gauges(early)
 	c := stats.ConnectionFlow{
-		Window: f.window.Size(), InFlight: int(g.InFlight), Held: int(g.Held), HeldBytes: g.HeldBytes,
+		Window: f.window.Size(), InFlight: int(g.InFlight), Held: int(g.Held), HeldBytes: int(g.HeldBytes),
 		HeldBy: g.HeldBy, Paused: g.Paused,
 	}
 	f.tally.Describe(now, &c)
@@ -66,8 +66,8 @@ func (f *Flow) DescribeBackpressure(c *stats.Connection) {
 	if f.shared != nil {
 		c.WaitsFor = f.shared.WaitsFor()
 	}
-	if p := f.protection(); p != nil {
-		lag := p.Lag()
+	if f.Protected() {
+		lag := f.subscriber.Holding()
 		c.Protected = true
 		c.LagMessages = lag.Messages
 		c.LagBytes = lag.Bytes

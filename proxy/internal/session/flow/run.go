@@ -2,22 +2,28 @@ package flow
 
 import (
 	"encoding/binary"
+	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
+	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
 // A flood of QoS 0 is the most messages that sluice ever sees in one read. Where nothing can hold, change or watch them,
-// a run of them is only framed and counted, and is copied in one piece.
+// a run of them is only framed, counted and entered in the subscribers' accounts, and is copied in one piece.
 
 // PassesRuns reports whether a QoS 0 message without properties would cross the flow at once, and as it came.
 func (f *Flow) PassesRuns(t *turn.Turn) bool {
 	if f.options != nil || f.HoldsAny() {
 		return false
 	}
-	unlimited := f.shared == nil || f.shared.PassesQoS0()
-	return unlimited && f.Accepting() && f.socketHasRoom(t)
+	// In observe mode a message goes though it has met a limit, which a run has no way to report.
+	mayBeObserved := f.meetsSharedLimits() && f.env.Observing()
+	return !mayBeObserved && f.Accepting() && f.socketHasRoom(t)
 }
+
+func (f *Flow) meetsSharedLimits() bool { return f.shared != nil && !f.shared.PassesQoS0() }
 
 // PassRun forwards the whole, plain QoS 0 messages at the start of data, and returns the rest.
 func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
@@ -25,6 +31,7 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 	if f.to == broker {
 		largest = min(largest, f.env.Policy.MaxPacketSize) // observe mode counts a larger one
 	}
+	isShared := f.meetsSharedLimits()
 	rest = data
 	for len(rest) > 0 && IsQoS0Publish(rest[0]) {
 		header, err := codec.ReadHeader(rest)
@@ -32,9 +39,17 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 		if err != nil || size > len(rest) || size > largest {
 			break
 		}
-		topic := plainTopic(rest[header.Len:size], f.sender.IsV5())
+		topic, payload := splitPlain(rest[header.Len:size], f.sender.IsV5())
 		if topic == nil {
 			break
+		}
+		content := backpressure.Content{Topic: topic, Payload: payload, PayloadSize: len(payload)}
+		if isShared && !f.takeShared(t.Now, &content, size, len(rest)-size) {
+			break // the ordinary path holds it
+		}
+		if f.subscriber != nil {
+			token := f.subscriber.Arrived(t.Now, &content, rest[0]&retainFlag != 0)
+			f.subscriber.Written(token, size, len(t.Out[f.to])+len(data)-len(rest)+size)
 		}
 		f.sampler.Sample(f.env, f.to, t.Now, topic, size)
 		f.tally.Sent(0)
@@ -47,23 +62,33 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 	return rest
 }
 
-// IsQoS0Publish reports whether a packet's first byte is that of a QoS 0 message without DUP.
-func IsQoS0Publish(first byte) bool {
-	const retain = 1
-	return first&^retain == byte(codec.PUBLISH)<<4
+// takeShared reports whether the shared limits let a message of a run go.
+func (f *Flow) takeShared(now time.Duration, content *backpressure.Content, size, behind int) bool {
+	f.allocTraffic()
+	return f.shared.Take(now, f.request(size, behind, false), backpressure.Message{Content: *content}) == limit.None
 }
 
-// plainTopic returns the topic of a QoS 0 message, or nil if it has none, or is malformed or has properties.
-func plainTopic(body []byte, isV5 bool) []byte {
+// retainFlag is in the first byte of a PUBLISH.
+const retainFlag = 1
+
+// IsQoS0Publish reports whether a packet's first byte is that of a QoS 0 message without DUP.
+func IsQoS0Publish(first byte) bool {
+	return first&^retainFlag == byte(codec.PUBLISH)<<4
+}
+
+// splitPlain returns the topic and the payload of a QoS 0 message, or nil if it has no topic, or is malformed or has properties.
+func splitPlain(body []byte, isV5 bool) (topic, payload []byte) {
 	if len(body) < 2 {
-		return nil
+		return nil, nil
 	}
 	end := 2 + int(binary.BigEndian.Uint16(body))
-	if end == 2 || end > len(body) {
-		return nil
+	switch {
+	case end == 2 || end > len(body):
+		return nil, nil
+	case !isV5:
+		return body[2:end], body[end:]
+	case end == len(body) || body[end] != 0:
+		return nil, nil
 	}
-	if isV5 && (end == len(body) || body[end] != 0) {
-		return nil
-	}
-	return body[2:end]
+	return body[2:end], body[end+1:]
 }

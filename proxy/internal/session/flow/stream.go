@@ -30,6 +30,14 @@ type tail struct {
 	bookingUntil time.Duration
 }
 
+// length is the tail's size. tl may be nil.
+func (tl *tail) length() int {
+	if tl == nil {
+		return 0
+	}
+	return tl.size
+}
+
 // sizeWith is the size of a packet once its tail is counted in. tl may be nil.
 func (tl *tail) sizeWith(size int) int {
 	if tl == nil {

@@ -10,7 +10,7 @@ import (
 // Deadline is the flow's earliest timer, or zero. ShrinkAt is not among them.
 func (f *Flow) Deadline(now time.Duration) time.Duration {
 	if f.isIdle() {
-		return f.protection().dueAt()
+		return 0
 	}
 	waitsForSocket := len(f.writing) > 0 || f.waitsFor(limit.SlowReader)
 	if f.outgoing != nil {
@@ -23,7 +23,6 @@ func (f *Flow) Deadline(now time.Duration) time.Duration {
 	first = turn.Earlier(first, f.streamBookingDueAt())
 	first = turn.Earlier(first, f.writeOffAt)
 	first = turn.Earlier(first, f.windowFullAt)
-	first = turn.Earlier(first, f.protection().dueAt())
 	if f.waitsFor(limit.Rate) {
 		first = turn.Earlier(first, f.retryAt)
 	}

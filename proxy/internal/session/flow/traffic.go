@@ -17,6 +17,7 @@ type traffic struct {
 	outgoing     *tail            // of the message that the receiver has had a part of
 	tailMemory   int              // of the held and outgoing tails
 	backlog      backlog.Detector // towards the broker
+	growth       growth           // the same
 	flights      flights.Table
 	requests     requests.Table
 	recent       *flights.Recent
@@ -31,6 +32,7 @@ type traffic struct {
 
 	awaitingPubrel      int32 // flights whose credit waits for the sender's PUBREL
 	awaitingPubrelLocal int32 // flights that sluice finishes itself at that PUBREL
+	qos2InFlight        int32 // flights that hold credit at QoS 2
 	bookings            int32 // flights that hold shared credit
 	ownAcks             int32 // flights whose answer is sluice's own, and waits for its turn
 }
@@ -45,7 +47,13 @@ func (f *Flow) allocTraffic() {
 }
 
 // Shrink frees the tables of a flow that has gone quiet.
-func (f *Flow) Shrink() { f.traffic = nil }
+func (f *Flow) Shrink() {
+	f.traffic = nil
+	f.fitWindow()
+	if f.shared != nil {
+		f.shared.Rest()
+	}
+}
 
 // ShrinkAt is when the flow will have been quiet for long enough, or zero.
 func (f *Flow) ShrinkAt() time.Duration {

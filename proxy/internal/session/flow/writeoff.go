@@ -7,6 +7,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/flights"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 )
 
 // Some 3.x brokers never answer a message that they deny, and some devices skip an ack. Such a message would keep its
@@ -52,6 +53,9 @@ func (f *Flow) writeOff(t *turn.Turn, fl *flights.Flight) {
 	f.counters().WrittenOff.Add(1)
 	f.Notify(notice.WrittenOff)
 	f.endBooking(fl)
+	if f.shared != nil {
+		f.shared.Concluded(t.Now, fl.ID, lag.Unknown)
+	}
 	if !fl.Local {
 		f.forget(t.Now, fl)
 		return

@@ -1,15 +1,18 @@
 package handshake
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/mqtt-sluice/sluice/codec"
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/legacy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
 const (
@@ -30,6 +33,7 @@ type Terms struct {
 	Rules  rules.Terms
 	Legacy *legacy.Client // for an MQTT 5 client on a 3.x broker
 	Effect ledger.Effect  // for the session's record
+	Start  backpressure.Start
 }
 
 // Accept sends the client its CONNACK, and returns the terms. raw is the broker's packet, of which accepted is the outcome.
@@ -41,6 +45,9 @@ func (h *Handshake) Accept(t *turn.Turn, accepted Outcome, raw []byte) Terms {
 	h.client.StartKeepAlive(t.Now)
 	agreed.Legacy = h.resume(connack)
 	agreed.Effect = h.effect(connack)
+	agreed.Start = h.start(connack)
+	h.client.SessionExpiry = h.sessionExpiry(connack)
+	h.client.IsBridge = h.connect.Bridge
 	return agreed
 }
 
@@ -64,11 +71,17 @@ func (h *Handshake) negotiate(offer codec.Properties) Terms {
 	_, agreed.Flows[client].ReceiveMaximumStated = asked.Find(codec.ReceiveMaximum)
 	agreed.Flows[client].ReceiveMaximum = uint16(asked.Number(codec.ReceiveMaximum, noReceiveMaximum))
 	agreed.Flows[broker].ReceiveMaximum = uint16(offer.Number(codec.ReceiveMaximum, noReceiveMaximum))
-	agreed.Rules.ReceiveMaximum = min(agreed.Flows[broker].ReceiveMaximum, uint16(p.ReceiveMaximum))
+	agreed.Rules.ReceiveMaximum = min(agreed.Flows[broker].ReceiveMaximum, uint16(h.policyReceiveMaximum(offer)))
 	agreed.Flows[client].AliasMaximum = aliasMaximums[client]
 	agreed.Rules.AliasMaximum = aliasMaximums[broker]
 	agreed.Rules.MaximumQoS = byte(h.env.EffectiveLimit(int(h.broker.MaximumQoS), p.MaximumQoS))
 	return agreed
+}
+
+// policyReceiveMaximum is the Receive Maximum that the policy gives a client. Unless it names one, that follows the broker's.
+func (h *Handshake) policyReceiveMaximum(offer codec.Properties) int {
+	ofBroker := int(offer.Number(codec.ReceiveMaximum, policy.DefaultReceiveMaximum))
+	return cmp.Or(h.env.Policy.ReceiveMaximum, min(ofBroker, policy.LargestReceiveMaximum))
 }
 
 // aliasMaximums says how many Topic Aliases there may be towards each side. They end at sluice, so a 3.x broker
@@ -100,7 +113,7 @@ func (h *Handshake) sendAcceptance(t *turn.Turn, connack *codec.Connack, raw []b
 }
 
 func (h *Handshake) connackProperties(offer codec.Properties, agreed Terms) codec.Properties {
-	receiveMaximum := h.env.EffectiveLimit(int(agreed.Flows[broker].ReceiveMaximum), h.env.Policy.ReceiveMaximum)
+	receiveMaximum := h.env.EffectiveLimit(int(agreed.Flows[broker].ReceiveMaximum), h.policyReceiveMaximum(offer))
 	told := offer.Without(codec.ReceiveMaximum, codec.MaximumQoS, codec.MaximumPacketSize, codec.TopicAliasMaximum, codec.ServerKeepAlive)
 	told = told.WithNumber(codec.ReceiveMaximum, uint32(receiveMaximum))
 	if agreed.Rules.AliasMaximum > 0 {

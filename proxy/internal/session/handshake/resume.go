@@ -6,6 +6,7 @@ import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/legacy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
 // resumption is what a handshake knows of the client's earlier session.
@@ -85,11 +86,35 @@ func (h *Handshake) effect(connack *codec.Connack) ledger.Effect {
 	return ledger.Effect{Displaces: !foundNone && !foundOwn, Persists: h.persistent}
 }
 
+// start says how the accepted client's session begins.
+func (h *Handshake) start(connack *codec.Connack) backpressure.Start {
+	probablyResumed := h.broker.Version == codec.V31 && !h.fresh // 3.1 does not say
+	switch {
+	case connack.SessionPresent || probablyResumed:
+		return backpressure.Resumed
+	case h.fresh:
+		return backpressure.Clean
+	}
+	return backpressure.Lost
+}
+
+// sessionExpiry is for how many seconds the accepted client's session outlasts its connection.
+func (h *Handshake) sessionExpiry(connack *codec.Connack) uint32 {
+	asked := h.connect.Properties.Number(codec.SessionExpiry, 0)
+	switch {
+	case h.broker.IsV5():
+		return connack.Properties.Number(codec.SessionExpiry, asked)
+	case !h.persistent:
+		return 0
+	case h.client.IsV5() && h.env.KeepsRecords():
+		return asked
+	}
+	return legacy.NeverExpires
+}
+
 // resume returns what sluice keeps for the accepted client, or nil.
 func (h *Handshake) resume(connack *codec.Connack) *legacy.Client {
-	probablyResumed := h.broker.Version == codec.V31 && !h.fresh // 3.1 does not say
-	resumed := connack.SessionPresent || probablyResumed
-	if h.legacy != nil && resumed {
+	if h.legacy != nil && h.start(connack) == backpressure.Resumed {
 		h.legacy.Resume(h.record, connack.SessionPresent)
 	}
 	return h.legacy

@@ -1,9 +1,11 @@
 package intake
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -18,7 +20,7 @@ func (in *Intake) readOnCeiling(f *flow.Flow) int {
 	largest := max(in.pool().LargestLoan(), f.BufferSetting())
 	ceiling := min(f.BufferSetting()+readOnSize, largest)
 	// A few very large messages are no flood: a sender may have that many in flight before its first PUBREL.
-	fewAndLarge := f.Buffered() >= ceiling && f.Held() <= in.env.Policy.ReceiveMaximum
+	fewAndLarge := f.Buffered() >= ceiling && f.Held() <= cmp.Or(in.env.Policy.ReceiveMaximum, policy.DefaultReceiveMaximum)
 	if fewAndLarge && f.AwaitsOnlyPubrel() {
 		return largest
 	}

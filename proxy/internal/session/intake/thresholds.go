@@ -5,17 +5,18 @@ import (
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/memory"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
 // The sizes and times by which the intake decides. The pool's shares, which change with the memory in use, are in
 // package memory, and the buffer of each direction is a setting.
 const (
 	// Gathering a packet.
-	maxConnect    = 256 << 10 // the largest packet of a handshake, and the least room for a client that has an AUTH to send
-	largeMessage  = 64 << 10  // a larger message streams to a client, and this much may be gathered within the share
-	leastPayload  = 64        // this much of a payload must have come to tell whether it is an envelope
-	smallestClass = 8         // the smallest buffer for a half-read packet has 2^8 bytes
-	largestClass  = 20        // the largest that is used again has 2^20
+	maxConnect    = 256 << 10                 // the largest packet of a handshake, and the least room for a client that has an AUTH to send
+	largeMessage  = 64 << 10                  // a larger message streams to a client, and this much may be gathered within the share
+	leastPayload  = backpressure.KnownPayload // this much of a payload must have come to tell it from others, and from an envelope
+	smallestClass = 8                         // the smallest buffer for a half-read packet has 2^8 bytes
+	largestClass  = 20                        // the largest that is used again has 2^20
 
 	// Reading.
 	parseSlack     = 128 << 10           // a read is parsed this far beyond the buffer, to find a ping or a SUBSCRIBE just behind it

@@ -12,12 +12,15 @@ import (
 // Peer is what a session knows of one side.
 type Peer struct {
 	// What the handshake has found out or agreed.
-	MaySend    int           // the largest packet that it may send
-	Accepts    int           // the largest packet that it may be sent
-	KeepAlive  uint16        // in seconds
-	Version    codec.Version // zero until it is known
-	MaximumQoS byte          // the highest that it takes
-	Side       turn.Side
+	MaySend int // the largest packet that it may send
+	Accepts int // the largest packet that it may be sent
+	// SessionExpiry is for how many seconds the broker keeps a client's session after it has left.
+	SessionExpiry uint32
+	KeepAlive     uint16        // in seconds
+	Version       codec.Version // zero until it is known
+	MaximumQoS    byte          // the highest that it takes
+	Side          turn.Side
+	IsBridge      bool // a client that has connected as one of Mosquitto's bridges
 
 	paused      bool
 	hungUp      bool

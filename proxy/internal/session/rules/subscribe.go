@@ -47,9 +47,7 @@ func (r *Rules) passSubscribe(t *turn.Turn, p *peer.Packet, in *codec.Subscribe,
 	passed := 0
 	_, losesOptions := in.Properties.Find(codec.UserProperty)
 	for filter, options := range in.Filters() {
-		if r.legacy != nil || r.flows[client].Protected() {
-			request.Filters = append(request.Filters, string(filter))
-		}
+		request.AddFilter(filter, options)
 		if r.legacy != nil {
 			name := request.Filters[len(request.Filters)-1]
 			if options.NoLocal() && topic.IsShared(name) {
@@ -62,6 +60,7 @@ func (r *Rules) passSubscribe(t *turn.Turn, p *peer.Packet, in *codec.Subscribe,
 			}
 			losesOptions = losesOptions || r.legacy.Loses(options)
 			options = codec.Options(options.QoS())
+			request.Options[len(request.Options)-1] = options
 		}
 		capped := r.capQoS(options)
 		changed = changed || capped != options
@@ -127,7 +126,7 @@ func (r *Rules) OnSuback(t *turn.Turn, p *peer.Packet) error {
 		to.Send(t, ack.Append(nil, codec.V5))
 	}
 	if request != nil {
-		r.flows[client].FollowSubscriptions(request, ack.Type, ack.Codes)
+		r.flows[client].FollowSubscriptions(t.Now, request, ack.Type, ack.Codes)
 	}
 	return nil
 }

@@ -26,9 +26,7 @@ func (r *Rules) passSloppySubscribe(t *turn.Turn, p *peer.Packet) {
 	out := codec.Subscribe{Type: in.Type, ID: in.ID}
 	request := requests.Request{Hash: r.env.Fingerprint(nil, p.Body())}
 	for filter, options := range in.Filters() {
-		if r.flows[client].Protected() {
-			request.Filters = append(request.Filters, string(filter))
-		}
+		request.AddFilter(filter, codec.Options(options.QoS()))
 		if capped && byte(options) > r.terms.MaximumQoS {
 			options = codec.Options(min(options.QoS(), r.terms.MaximumQoS))
 			changed = true

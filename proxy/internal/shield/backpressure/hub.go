@@ -1,94 +1,120 @@
-// Package backpressure makes publishers wait for a subscriber that has fallen behind.
-//
-// A protected subscriber has a lag: the messages that match its filters, that sluice has sent to the broker, and that
-// it has not finished. A Publisher adds to each lag that its message matches, and waits if one is at its limit.
-// A Subscriber takes from its lag as it finishes deliveries.
-//
-// Sluice does not see what the broker does in between, so a lag is an estimate. It never goes below zero, and it
-// is cleared when its subscriber turns out to be idle (check.go).
-//
-// The package knows nothing of packets, starts no goroutine and reads no clock.
 package backpressure
 
 import (
+	"bytes"
+	"cmp"
+	"container/list"
+	"hash/maphash"
+	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/mqtt-sluice/sluice/internal/topic"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
-// Hub is the lags of one upstream. The zero value is ready.
+// Hub is the accounts of one upstream.
 type Hub struct {
-	// anyFilters lets publishers pass without the lock where nobody is protected.
+	seed   maphash.Seed
+	shards []shard
+	// filters is read under any one shard's lock, and changed under all of them.
+	filters topic.Tree[*subscription]
+	// anyFilters lets publishers pass without a lock where nobody subscribes.
 	anyFilters atomic.Bool
 
-	// mu guards the hub, its lags, and the tickets of its publishers.
+	// distrustUntil is the time until which publishers wait for no stranger.
+	distrustUntil atomic.Int64
+	publishers    atomic.Uint32 // the last one's number
+	budget        budget
+
+	mu         sync.Mutex
+	clustered  bool
+	accounts   []*account
+	lastNumber uint32              // of an account
+	sessions   map[string]*account // by client identifier: those that are away, or would be kept if they left
+	groups     map[string]*account // by the shared subscription's whole filter
+	absent     list.List           // of *account, the longest away first
+}
+
+// shard is one core's way to the filters. It remembers its last topic, as a read often has many messages on one.
+type shard struct {
 	mu      sync.Mutex
-	filters topic.Tree[*lag]
-	lags    map[*lag]struct{}
-	groups  map[string]*lag // by the shared subscription's whole filter
-	matches []*lag          // of the last lookup
-	stamp   uint64          // tells one walk over the lags from the next
+	isValid bool
+	topic   []byte
+	matches []*subscription // in the order of their accounts
+	targets []target
+	_       [64]byte // keeps the shards' locks in different cache lines
 }
 
-// match returns each lag that a topic matches, once. The result is valid until the next call.
-func (h *Hub) match(name []byte) []*lag {
-	h.stamp++
-	h.matches = h.matches[:0]
-	h.filters.Match(name, func(l *lag) {
-		if l.stamp != h.stamp {
-			l.stamp = h.stamp
-			h.matches = append(h.matches, l)
+// NewHub returns a hub without subscribers.
+func NewHub() *Hub {
+	return &Hub{
+		seed:     maphash.MakeSeed(),
+		shards:   make([]shard, runtime.GOMAXPROCS(0)),
+		sessions: map[string]*account{},
+		groups:   map[string]*account{},
+	}
+}
+
+// Configure sets the memory_limit that the hub's bounds are parts of, and says whether there are other replicas.
+// It comes before any subscriber.
+func (h *Hub) Configure(memoryLimit int64, clustered bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.budget.memoryLimit.Store(memoryLimit)
+	h.clustered = clustered
+	h.trimAbsent()
+}
+
+// match returns the subscriptions that a topic matches. The caller holds the shard's lock.
+func (h *Hub) match(s *shard, name []byte) []*subscription {
+	if s.isValid && bytes.Equal(name, s.topic) {
+		return s.matches
+	}
+	s.isValid = true
+	s.topic = append(s.topic[:0], name...)
+	s.matches = s.matches[:0]
+	h.filters.Match(name, func(sub *subscription) { s.matches = append(s.matches, sub) })
+	if len(s.matches) > 1 {
+		slices.SortFunc(s.matches, func(a, b *subscription) int { return cmp.Compare(a.account.number, b.account.number) })
+	}
+	return s.matches
+}
+
+// changeFilters runs a change of the tree, or of a subscription in it, while no publisher is looking. The caller holds the hub's lock.
+func (h *Hub) changeFilters(change func()) {
+	for i := range h.shards {
+		h.shards[i].mu.Lock()
+	}
+	defer func() {
+		for i := range h.shards {
+			h.shards[i].isValid = false
+			h.shards[i].mu.Unlock()
 		}
-	})
-	return h.matches
-}
-
-// lagOf returns the lag of a shared subscription's group or, if group is empty, a new one for a single subscriber.
-func (h *Hub) lagOf(group string) *lag {
-	if l := h.groups[group]; l != nil {
-		return l
-	}
-	if h.lags == nil {
-		h.lags = map[*lag]struct{}{}
-		h.groups = map[string]*lag{}
-	}
-	l := &lag{group: group}
-	h.lags[l] = struct{}{}
-	if group != "" {
-		h.groups[group] = l
-		h.insert(topic.WithoutGroup(group), l)
-	}
-	return l
-}
-
-// drop removes a lag that has lost its last member, and frees its publishers.
-func (h *Hub) drop(l *lag) {
-	delete(h.lags, l)
-	if l.group != "" {
-		delete(h.groups, l.group)
-		h.remove(topic.WithoutGroup(l.group), l)
-	}
-	l.dispatch()
-}
-
-func (h *Hub) insert(filter string, l *lag) {
-	h.filters.Insert(filter, l)
-	h.anyFilters.Store(true)
-}
-
-func (h *Hub) remove(filter string, l *lag) {
-	h.filters.Remove(filter, l)
+	}()
+	change()
 	h.anyFilters.Store(!h.filters.Empty())
 }
 
-// Status reports every lag.
-func (h *Hub) Status() (all []stats.Lag) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for l := range h.lags {
-		all = append(all, l.status())
+// newAccount enters an account. The caller holds the hub's lock.
+func (h *Hub) newAccount(name, username string) *account {
+	h.lastNumber++
+	a := &account{name: name, username: username, number: h.lastNumber, place: int32(len(h.accounts))}
+	a.room.Store(unlimited)
+	h.accounts = append(h.accounts, a)
+	return a
+}
+
+// dropAccount removes an account that has no filters left, and frees its publishers. The caller holds the hub's lock.
+func (h *Hub) dropAccount(a *account) {
+	last := len(h.accounts) - 1
+	h.accounts[a.place] = h.accounts[last]
+	h.accounts[a.place].place = a.place
+	h.accounts = slices.Delete(h.accounts, last, last+1)
+	if h.sessions[a.name] == a {
+		delete(h.sessions, a.name)
 	}
-	return all
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	h.endActivity(a)
 }

@@ -9,39 +9,48 @@ import (
 
 // pending is deliveries that are finished once a counter, which only rises, has reached their mark.
 type pending struct {
-	entries []pendingEntry
-	first   int // entries before it have been taken
+	batches []batch
+	first   int // batches before it have been taken
 }
 
-type pendingEntry struct {
-	mark   int64
-	amount credit.Amount
-	token  Token
+// batch is deliveries of one account that have the same mark.
+type batch struct {
+	mark     int64
+	bytes    int64
+	holding  credit.Amount
+	messages int32
+	part     uint16
 }
 
-// add enters a delivery. Those with one mark and token share an entry, so a counter that stands still costs no memory.
+// add enters a delivery. A counter that stands still costs no memory, as its deliveries share a batch.
 func (p *pending) add(mark int64, token Token, size int) {
-	for i := len(p.entries) - 1; i >= p.first && p.entries[i].mark == mark; i-- {
-		if e := &p.entries[i]; e.token == token {
-			e.amount = e.amount.Plus(credit.Of(1, size))
-			return
+	b := p.batchFor(mark, token.part)
+	b.messages++
+	b.bytes += int64(size)
+	b.holding = b.holding.Plus(token.holding())
+}
+
+func (p *pending) batchFor(mark int64, part uint16) *batch {
+	for i := len(p.batches) - 1; i >= p.first && p.batches[i].mark == mark; i-- {
+		if p.batches[i].part == part {
+			return &p.batches[i]
 		}
 	}
-	p.entries = append(p.entries, pendingEntry{mark: mark, amount: credit.Of(1, size), token: token})
+	p.batches = append(p.batches, batch{mark: mark, part: part})
+	return &p.batches[len(p.batches)-1]
 }
 
-func (p *pending) takeUpTo(reached int64, take func(Token, credit.Amount)) {
-	for p.first < len(p.entries) && p.entries[p.first].mark <= reached {
-		e := p.entries[p.first]
+func (p *pending) takeUpTo(reached int64, take func(*batch)) {
+	for p.first < len(p.batches) && p.batches[p.first].mark <= reached {
+		take(&p.batches[p.first])
 		p.first++
-		take(e.token, e.amount)
 	}
-	if p.first > len(p.entries)/2 {
-		p.entries = slices.Delete(p.entries, 0, p.first)
+	if p.first > len(p.batches)/2 {
+		p.batches = slices.Delete(p.batches, 0, p.first)
 		p.first = 0
 	}
 }
 
-func (p *pending) memory() int {
-	return (len(p.entries) - p.first) * int(unsafe.Sizeof(pendingEntry{}))
-}
+func (p *pending) isEmpty() bool { return p.first == len(p.batches) }
+
+func (p *pending) memory() int { return (len(p.batches) - p.first) * int(unsafe.Sizeof(batch{})) }

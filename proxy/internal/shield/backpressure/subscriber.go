@@ -1,22 +1,14 @@
 package backpressure
 
 import (
-	"cmp"
 	"slices"
+	"sync/atomic"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
-	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
-)
-
-const (
-	// The broker is pinged once acksPerPing acks, or a quarter of the limit, await proof that it has read them,
-	// and otherwise pingDelay after the first of them.
-	acksPerPing = 50
-	pingDelay   = 50 * time.Millisecond
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 )
 
 // Event is something about a subscriber that an operator should hear of.
@@ -24,278 +16,320 @@ type Event uint8
 
 // The events.
 const (
-	GaveUp         Event = iota // publishers no longer wait for it
-	BrokerSilent                // nor do they, as the broker neither delivers to it nor answers its ping
-	CaughtUp                    // they do again
-	TooManyFilters              // a filter of its is not protected
+	none           Event = iota
+	Missed               // the broker has withheld messages from it; at most once a minute
+	Found                // messages that were reported as missed are coming after all
+	Braking              // publishers have waited for it for a while, with no setting that asks for it
+	TooSlow              // they no longer do, as it is under min_rate or has hung
+	Overloaded           // they no longer do, as they have waited for patience without a break
+	GaveUp               // they no longer do, as it has finished nothing for give_up_after
+	BrokerSilent         // they no longer do, as the broker neither delivers to it nor answers its ping
+	CaughtUp             // they wait again for one that was given up
+	TooManyFilters       // a filter of its is not accounted for
 )
 
-// Client is the connection behind a subscriber.
-type Client struct {
-	ID string
-	// Report is called during the connection's own events, with the name of the subscriber or its group.
-	Report func(e Event, name string)
+// Report is an event, and whom it is about.
+type Report struct {
+	Event Event
+	// Name is the client identifier or the shared subscription: a client's own text, unescaped.
+	Name string
+	// Messages is how many have been missed since the last such report.
+	Messages int64
 }
 
-// Settings are what the configuration says of a subscriber.
-type Settings struct {
-	Policy   *policy.Policy
-	Counters *stats.Counters
+// Reporter is the connection behind a subscriber. It is called during that connection's own events.
+type Reporter interface {
+	ReportSubscriber(r Report)
 }
 
-// Token says which lag a delivery counts for. Zero is none.
-type Token uint16
+// Token goes with a delivery from Arrived to its end. The zero value is for one that was due in no account.
+type Token struct {
+	weight uint32 // zero if it holds nobody back
+	part   uint16 // the index of its account among the subscriber's parts, plus one
+}
 
-// Subscriber is one protected connection as a receiver. Its methods are called one at a time.
+func (t Token) holding() credit.Amount {
+	if t.weight == 0 {
+		return credit.Amount{}
+	}
+	return credit.Of(1, int(t.weight))
+}
+
+// Subscriber is one connection as a receiver. Its methods are called one at a time.
 type Subscriber struct {
-	hub       *Hub
 	publisher *Publisher // the same connection
-	client    Client
-	settings  Settings // written under the hub's lock
+	reporter  Reporter
+	block     *policy.Backpressure // its policy's, or nil
+	parts     []part               // its own account, and then its groups'; an account is nil where it has left one
+	traffic   *traffic             // nil while none of those is active
+	lastPing  int64                // its number
 
-	granted      map[string]struct{} // by the broker
-	filterMemory int
-	protected    map[string]*membership // those, or the policy's topics
-	tree         topic.Tree[*membership]
-	memberships  []*membership // by token; nil where one has ended
-	own          *membership   // for the filters that are not shared
-	matches      []*membership // of the last lookup
+	// waitsAt is the account in whose line the connection stands as a publisher. Other publishers read it.
+	waitsAt atomic.Pointer[account]
 
-	unwritten pending       // QoS 0, by the offset in the stream to the client at which it ends
-	unproven  pending       // acknowledged, by the number of the ping that will prove it
-	unpinged  credit.Amount // acknowledged since the last ping
-	pingAt    time.Duration
-	lastPing  int64 // its number
+	// What the present event has done.
+	done      work
+	others    int32 // deliveries that came, and were due in no account
+	delivered int32 // such deliveries that the client got
+
+	hasPlainFilters bool // it has subscribed to a filter that is not shared
+	keepsRetain     bool // a subscription has Retain As Published, so the flag does not mark a stored copy
 }
 
-// membership is a subscriber's part in one lag.
-type membership struct {
-	subscriber *Subscriber
-	lag        *lag
-	token      Token
-	filters    int
-
-	// Only the subscriber's events touch these.
-	unhandled  int64         // deliveries that have come from the broker, and that the client has yet to acknowledge or read
-	unfinished credit.Amount // those, and the ones whose ack is not proven yet
-	handled    credit.Amount // in this event
-	finished   credit.Amount // in this event
-
-	// Under the hub's lock.
-	busy, busyWithOthers bool
-	seen                 int64 // the messages of unfinished
+// part is one of the accounts that a connection's deliveries are due in.
+type part struct {
+	account *account
+	share   *share // nil while the account is idle
 }
 
-// Protect makes the publisher's connection a subscriber too. It has no filter until it is configured.
-func (p *Publisher) Protect(client Client) *Subscriber {
-	p.protected = true
-	return &Subscriber{hub: p.hub, publisher: p, client: client, granted: map[string]struct{}{}, protected: map[string]*membership{}}
+func (s *Subscriber) own() *account { return s.parts[0].account }
+
+// Arrived follows a delivery from the broker. Its token is then given to Dropped, Written or Acknowledged.
+// A delivery does not say which subscription brought it, so it is put down to the first account that expects it.
+func (s *Subscriber) Arrived(now time.Duration, c *Content, retain bool) Token {
+	if !s.isActive() {
+		s.others++
+		return Token{}
+	}
+	fingerprint, _ := s.publisher.hub.fingerprint(c)
+	isStoredCopy := retain && !s.keepsRetain
+	token := s.claim(now, func(log *lag.Log) (lag.Delivery, bool) { return log.Deliver(now, fingerprint, isStoredCopy) })
+	if token.part == 0 && !isStoredCopy {
+		token = s.claim(now, func(log *lag.Log) (lag.Delivery, bool) { return log.DeliverUnlogged(now) })
+	}
+	if token.part == 0 {
+		s.others++
+	}
+	return token
 }
 
-func (s *Subscriber) wake() { s.publisher.wake() }
+func (s *Subscriber) isActive() bool {
+	return slices.ContainsFunc(s.parts, func(pt part) bool { return pt.isActive() })
+}
 
-// Arrived counts a delivery that has come from the broker. Its token is then given to Dropped, Written or Acknowledged.
-func (s *Subscriber) Arrived(name []byte, size int) Token {
-	s.matches = s.matches[:0]
-	s.tree.Match(name, func(m *membership) {
-		if !slices.Contains(s.matches, m) {
-			s.matches = append(s.matches, m)
+func (pt *part) isActive() bool { return pt.account != nil && pt.account.isActive.Load() }
+
+// claim moves a delivery from the first log that has it into the subscriber's hands.
+func (s *Subscriber) claim(now time.Duration, find func(*lag.Log) (lag.Delivery, bool)) Token {
+	for i := range s.parts {
+		if !s.parts[i].isActive() {
+			continue
 		}
-	})
-	if len(s.matches) == 0 {
-		return 0
+		weight, found := s.claimIn(now, &s.parts[i], find)
+		if found {
+			return Token{weight: uint32(weight), part: uint16(i + 1)}
+		}
 	}
-	m := s.matches[0]
-	if len(s.matches) > 1 {
-		m = s.furthestBehind()
-	}
-	m.unhandled++
-	m.unfinished = m.unfinished.Plus(credit.Of(1, size))
-	return m.token
+	return Token{}
 }
 
-// furthestBehind chooses among the lags that a delivery matches, as it does not say which subscription brought it.
-func (s *Subscriber) furthestBehind() *membership {
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	expected := func(m *membership) int64 { return m.lag.sent.Messages - m.unfinished.Messages - m.finished.Messages }
-	return slices.MaxFunc(s.matches, func(a, b *membership) int { return cmp.Compare(expected(a), expected(b)) })
+func (s *Subscriber) claimIn(now time.Duration, pt *part, find func(*lag.Log) (lag.Delivery, bool)) (weight int, found bool) {
+	pt.account.mu.Lock()
+	defer pt.account.mu.Unlock()
+	act := pt.account.activity
+	if act == nil {
+		return 0, false
+	}
+	d, found := find(&act.log)
+	if !found {
+		return 0, false
+	}
+	s.beginTraffic()
+	sh := s.shareIn(pt)
+	sh.arrived = true
+	sh.inHand++
+	act.inHand.add(d.SentAt)
+	if d.Weight > 0 {
+		one := credit.Of(1, d.Weight)
+		sh.unfinished = sh.unfinished.Plus(one)
+		act.unfinished = act.unfinished.Plus(one)
+	}
+	act.distance.delivered(now - d.SentAt)
+	act.probe.delivered(now)
+	act.movedAt = now
+	return d.Weight, true
+}
+
+// shareOf returns nil for a delivery that was due in no account, or in one that the subscriber has left since.
+func (s *Subscriber) shareOf(part uint16) *share {
+	if part == 0 {
+		return nil
+	}
+	return s.parts[part-1].share
 }
 
 // Dropped finishes a QoS 0 delivery that the client is not sent.
-func (s *Subscriber) Dropped(token Token, size int) {
-	s.handle(token, credit.Of(1, size))
-	s.finish(token, credit.Of(1, size))
+func (s *Subscriber) Dropped(token Token) {
+	if sh := s.shareOf(token.part); sh != nil {
+		sh.handled++
+		sh.finished = sh.finished.Plus(token.holding())
+	}
 }
 
-// Written finishes a QoS 0 delivery once the client's socket has taken its stream up to an offset.
-func (s *Subscriber) Written(token Token, size int, endOffset int64) {
-	s.unwritten.add(endOffset, token, size)
+// Written follows a QoS 0 delivery that ends at some offset of this event's output. It is finished once the socket has taken that.
+func (s *Subscriber) Written(token Token, size, end int) {
+	if s.shareOf(token.part) != nil {
+		s.traffic.unwritten.add(s.traffic.written+int64(end), token, size)
+		return
+	}
+	s.delivered++
+	s.done.written++
+	s.done.writtenBytes += int64(size)
 }
 
-// Acknowledged finishes a QoS 1 or 2 delivery once the broker has read its last ack, which has just been sent.
-// The answer to the next ping proves that. Without such proof, acks can lie unread at the
-// broker while it goes on reading publishers, and its queue overflows all the same.
-func (s *Subscriber) Acknowledged(now time.Duration, token Token, size int) {
-	one := credit.Of(1, size)
-	s.handle(token, one)
-	s.unproven.add(s.lastPing+1, token, size)
-	s.unpinged = s.unpinged.Plus(one)
-	b := s.settings.Policy.Backpressure
+// Wrote follows an event's output to the client.
+func (s *Subscriber) Wrote(bytes int) {
+	if s.traffic != nil {
+		s.traffic.written += int64(bytes)
+	}
+}
+
+// Acknowledged follows the last ack of a QoS 1 or 2 delivery, which has just gone to the broker.
+// wasDelivered is false if sluice gave that ack in the client's place.
+func (s *Subscriber) Acknowledged(now time.Duration, token Token, size int, wasDelivered bool) {
+	s.done.acked++
+	s.done.ackedBytes += int64(size)
+	sh := s.shareOf(token.part)
 	switch {
-	case s.unpinged.Messages >= int64(min(acksPerPing, b.Messages/4)), s.unpinged.Bytes >= b.Bytes/4:
-		s.pingAt = now
-	case s.pingAt == 0:
-		s.pingAt = now + pingDelay
+	case !wasDelivered:
+	case sh == nil:
+		s.delivered++
+	default:
+		sh.delivered++
 	}
-}
-
-// PingAt is when the broker should be pinged, or zero.
-func (s *Subscriber) PingAt() time.Duration { return s.pingAt }
-
-// Pinged follows every ping to the broker, whoever it is for. Pings are numbered from 1.
-func (s *Subscriber) Pinged(number int64) {
-	s.lastPing = number
-	s.pingAt = 0
-	s.unpinged = credit.Amount{}
-}
-
-// membership returns nil for a token whose filters have gone.
-func (s *Subscriber) membership(token Token) *membership { return s.memberships[token-1] }
-
-func (s *Subscriber) handle(token Token, a credit.Amount) {
-	if m := s.membership(token); m != nil {
-		m.unhandled = max(m.unhandled-a.Messages, 0)
-		m.handled = m.handled.Plus(a)
+	if sh == nil {
+		return
 	}
-}
-
-func (s *Subscriber) finish(token Token, a credit.Amount) {
-	if m := s.membership(token); m != nil {
-		m.unfinished = minusToZero(m.unfinished, a)
-		m.finished = m.finished.Plus(a)
+	sh.handled++
+	if token.weight > 0 {
+		s.awaitProof(now, token)
 	}
 }
 
 // Progress is how far a subscriber's connection has got.
 type Progress struct {
-	Written       int64 // bytes that the client's socket has taken
+	Unsent        int   // bytes that the client's socket has not taken
+	Unacked       int   // deliveries that await the client's ack
 	PingsAnswered int64 // by the broker
 	// Busy says that some message, on any topic, is on its way to the client or unacknowledged.
 	Busy bool
 }
 
-// Settle ends an event, and returns when it must be called again at the latest, or zero.
-func (s *Subscriber) Settle(now time.Duration, p Progress) (deadline time.Duration) {
-	s.unwritten.takeUpTo(p.Written, func(token Token, a credit.Amount) {
-		s.handle(token, a)
-		s.finish(token, a)
-	})
-	s.unproven.takeUpTo(p.PingsAnswered, s.finish)
-
-	deadline, reports := s.settleLags(now, p)
-	for _, r := range reports { // outside the lock, as a log may be slow
-		s.client.Report(r.event, r.name)
+// Settle ends an event.
+func (s *Subscriber) Settle(now time.Duration, p Progress) {
+	if s.traffic != nil || s.isActive() {
+		s.settleTraffic(now, p)
 	}
-	return deadline
+	if s.delivered > 0 {
+		s.accountForOthers().delivered.Add(int64(s.delivered))
+	}
+	s.done = work{}
+	s.others = 0
+	s.delivered = 0
 }
 
-type report struct {
-	event Event
-	name  string
+// accountForOthers is where a delivery counts that was due in no account.
+func (s *Subscriber) accountForOthers() *account {
+	if len(s.parts) == 2 && s.parts[1].account != nil && !s.hasPlainFilters {
+		return s.parts[1].account
+	}
+	return s.own()
 }
 
-func (s *Subscriber) settleLags(now time.Duration, p Progress) (deadline time.Duration, reports []report) {
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	for _, m := range s.memberships {
-		if m == nil {
+func (s *Subscriber) settleTraffic(now time.Duration, p Progress) {
+	s.beginTraffic()
+	tr := s.traffic
+	s.takeFinished(now, p)
+	tr.deadline = tr.forgetAt
+	for i := range s.parts {
+		pt := &s.parts[i]
+		if !pt.isActive() {
+			pt.share = nil
 			continue
 		}
-		l := m.lag
-		wasGivenUp := l.givenUp
-		m.settle(now, p)
-		switch {
-		case l.givenUp == wasGivenUp:
-		case wasGivenUp:
-			reports = append(reports, report{CaughtUp, l.name()})
-		case l.brokerSilent:
-			reports = append(reports, report{BrokerSilent, l.name()})
-		default:
-			reports = append(reports, report{GaveUp, l.name()})
-		}
-		deadline = turn.Earlier(deadline, l.checkAt)
+		o := s.settlePart(now, pt, p)
+		tr.deadline = turn.Earlier(tr.deadline, o.deadline)
+		s.report(pt.account.name, o) // outside the lock, as a log may be slow
 	}
-	return deadline, reports
-}
-
-func (m *membership) settle(now time.Duration, p Progress) {
-	l := m.lag
-	m.busy = m.unhandled > 0
-	m.busyWithOthers = p.Busy
-	m.seen = m.unfinished.Messages
-	if m.handled.Messages > 0 {
-		l.handled = l.handled.Plus(m.handled)
-		l.progressAt = now
-	}
-	l.finish(m.finished)
-	// The broker has read its acks and has sent nothing more.
-	caughtUp := m.finished.Messages > 0 && m.unfinished.Messages == 0
-	m.handled = credit.Amount{}
-	m.finished = credit.Amount{}
-
-	brokerAnswered := l.prover == m && p.PingsAnswered >= l.proofDue
-	if l.givenUp && l.brokerSilent && (brokerAnswered || m.busy) {
-		l.givenUp = false // before the flood that has built up meanwhile
-		l.progressAt = now
-	}
-	if brokerAnswered {
-		if m.busy {
-			l.resetIdleness()
-		} else {
-			l.clearDrift(now)
-			caughtUp = true
-		}
-	}
-	if l.givenUp && caughtUp {
-		if busy, _ := l.activity(); !busy { // a group has caught up only when all its members have
-			l.givenUp = false
-			l.finish(l.sent) // the broker has dropped whatever has not come
-		}
-	}
-	if l.checkAt != 0 && l.checkAt <= now {
-		gaveUp := l.check(now, m)
-		if gaveUp {
-			m.subscriber.settings.Counters.GiveUps.Add(1)
-		}
-	}
-	l.advanceAudit(now)
-	l.dispatch()
-	// With little room left, the acks would never add up to a ping while publishers wait for it.
-	starved := l.line.Len() > 0 && !m.busy && p.PingsAnswered == m.subscriber.lastPing
-	if starved && m.subscriber.unpinged.Messages > 0 {
-		m.subscriber.pingAt = now
+	tr.pingTook = 0
+	if tr.deadline == 0 && tr.unwritten.isEmpty() && tr.unproven.isEmpty() {
+		s.traffic = nil
 	}
 }
 
-// Active reports whether publishers have lately sent to the subscriber, and still wait for it if need be.
-func (s *Subscriber) Active() bool {
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	return slices.ContainsFunc(s.memberships, func(m *membership) bool { return m != nil && m.lag.checkAt != 0 && m.lag.holds() })
+func (s *Subscriber) settlePart(now time.Duration, pt *part, p Progress) outcome {
+	pt.account.mu.Lock()
+	defer pt.account.mu.Unlock()
+	if pt.account.activity == nil {
+		pt.share = nil
+		return outcome{}
+	}
+	return s.settleShare(now, pt, p)
 }
 
-// Lag returns the largest of the subscriber's lags.
-func (s *Subscriber) Lag() (largest credit.Amount) {
-	s.hub.mu.Lock()
-	defer s.hub.mu.Unlock()
-	for _, m := range s.memberships {
-		if m != nil && m.lag.sent.Messages > largest.Messages {
-			largest = m.lag.sent
+func (s *Subscriber) report(name string, o outcome) {
+	if o.missed > 0 {
+		s.reporter.ReportSubscriber(Report{Event: Missed, Name: name, Messages: o.missed})
+	}
+	for _, event := range o.events {
+		if event != none {
+			s.reporter.ReportSubscriber(Report{Event: event, Name: name})
 		}
 	}
+}
+
+// DueAt is when Settle must be called again at the latest, or zero.
+func (s *Subscriber) DueAt() time.Duration {
+	if s.traffic == nil {
+		return 0
+	}
+	return s.traffic.deadline
+}
+
+// HasBlock reports whether the subscriber's policy has a backpressure block.
+func (s *Subscriber) HasBlock() bool { return s.block != nil }
+
+// flushTime is how long after their last message publishers are taken to be still flushing.
+const flushTime = 100 * time.Millisecond
+
+// AwaitsPublishers reports whether publishers have lately sent to a subscriber with a block, and still wait for it if need be.
+func (s *Subscriber) AwaitsPublishers(now time.Duration) (awaits bool) {
+	s.eachActive(func(a *account) {
+		act := a.activity
+		isSending := act.used().Messages > 0 || now < act.movedAt+flushTime
+		awaits = awaits || (a.hasBlock && a.holds() && isSending)
+	})
+	return awaits
+}
+
+// Holding returns the largest of the subscriber's lags, as far as it holds publishers back.
+func (s *Subscriber) Holding() (largest credit.Amount) {
+	s.eachActive(func(a *account) {
+		if holding := a.activity.holding(); holding.Messages > largest.Messages {
+			largest = holding
+		}
+	})
 	return largest
 }
 
-// Memory is about how many bytes the subscriber's tables take.
-func (s *Subscriber) Memory() int { return s.filterMemory + s.unwritten.memory() + s.unproven.memory() }
+// eachActive visits the subscriber's active accounts, each under its lock.
+func (s *Subscriber) eachActive(visit func(*account)) {
+	for _, pt := range s.parts {
+		if !pt.isActive() {
+			continue
+		}
+		pt.account.mu.Lock()
+		if pt.account.activity != nil {
+			visit(pt.account)
+		}
+		pt.account.mu.Unlock()
+	}
+}
+
+// Memory is about how many bytes the connection's own tables take. The hub has bounds of its own for the rest.
+func (s *Subscriber) Memory() int {
+	if s.traffic == nil {
+		return 0
+	}
+	return s.traffic.unwritten.memory() + s.traffic.unproven.memory()
+}

@@ -35,11 +35,12 @@ func (a Amount) Admits(used Amount, size int) bool {
 
 // Request is a message that wants to go to the broker.
 type Request struct {
-	Topic []byte // borrowed for the length of the call
-	Size  int
+	Size int
 	// Ready is about how many messages its connection could send now, this one included.
 	// Credit for them is taken together, so that they leave in one write.
 	Ready int
+	// IsAll says that its connection has nothing waiting beyond those.
+	IsAll bool
 	// Acked says that the broker will answer it, so that it needs credit in the shared window.
 	Acked bool
 	// Live says that its connection is not emptying a backlog.

@@ -17,6 +17,7 @@ type Waiter struct {
 	turn           int16
 	served         int16 // grants in this turn
 	live           bool
+	isAll          bool // it has nothing waiting beyond what it wants
 }
 
 // Waiting reports whether the waiter is in a line.
@@ -67,6 +68,7 @@ func (l *Line) Join(w *Waiter, r Request, turn int) {
 	w.size = int32(r.Size)
 	w.wanted = int32(max(r.Ready, 1))
 	w.turn = int16(turn)
+	w.isAll = r.IsAll
 	if w.Waiting() {
 		return
 	}
@@ -87,6 +89,19 @@ func (l *Line) Leave(w *Waiter) {
 	}
 }
 
+// WakeAll has every waiter try again, and leaves it its place.
+func (l *Line) WakeAll() {
+	for _, first := range [2]*Waiter{l.live.first, l.backlogs.first} {
+		for w := first; w != nil; {
+			w.Wake()
+			w = w.next
+			if w == first {
+				break
+			}
+		}
+	}
+}
+
 // BacklogsWait reports whether any backlog is in line.
 func (l *Line) BacklogsWait() bool { return l.backlogs.first != nil }
 
@@ -104,13 +119,7 @@ func (l *Line) First() *Waiter {
 	return l.live.first
 }
 
-// FirstLive returns the live waiter whose turn it is among the live, or nil.
-func (l *Line) FirstLive() *Waiter { return l.live.first }
-
-// Lead is how many messages live traffic is ahead of the backlogs that wait.
-func (l *Line) Lead() int { return l.liveLead }
-
-// Grant sets one message aside for the waiter that First or FirstLive returned, wakes it, and moves the turn on. It returns the amount.
+// Grant sets one message aside for the waiter that First returned, wakes it, and moves the turn on. It returns the amount.
 // The waiter awake, which may be nil, is the one whose event is running and needs no waking.
 func (l *Line) Grant(w, awake *Waiter) Amount {
 	cost := 1
@@ -124,11 +133,13 @@ func (l *Line) Grant(w, awake *Waiter) Amount {
 		l.liveLead += cost
 	}
 	w.served++
-	if w.live || w.served >= w.turn {
+	w.wanted--
+	// One that has run out keeps no part of its turn, or a fleet that waits for each ack would go 16 times in a row, device by device.
+	hasRunOut := w.wanted == 0 && w.isAll
+	if w.live || w.served >= w.turn || hasRunOut {
 		w.served = 0
 		l.ringOf(w).first = w.next
 	}
-	w.wanted--
 	if w.wanted == 0 {
 		l.Leave(w)
 	}

@@ -4,6 +4,7 @@
 // The length of its queue in sluice does not show that. A sensor has a queue too after the broker has stalled, and
 // if it then had to take turns with the real backlogs it would never catch up. What differs is how the queue came about.
 // A backlog arrives in a rush, or one message for each ack. A sensor's messages trickle in whether or not any are leaving.
+// A backlog that never has more than a few messages in sluice is told by its cadence.
 package backlog
 
 import "time"
@@ -20,6 +21,7 @@ const (
 
 // Detector follows one sender.
 type Detector struct {
+	cadence     cadence
 	lastArrival time.Duration
 	rushed      int32 // about how many of the held messages did not trickle in
 	active      bool  // it stays so until rushed is zero, or a fleet's last few messages would all count as live at once
@@ -59,5 +61,6 @@ func (d *Detector) setRushed(n int32) {
 
 // Live reports whether the sender is live, with some messages that have been read and not parsed, and some bytes that wait in all.
 func (d *Detector) Live(unparsed, waitingBytes int) bool {
-	return !d.active && unparsed <= liveMessages && waitingBytes <= maxLiveBytes
+	isBacklog := d.active || d.cadence.isPacedByAcks()
+	return !isBacklog && unparsed <= liveMessages && waitingBytes <= maxLiveBytes
 }

@@ -14,9 +14,9 @@ import (
 // Identity is what is kept of a QoS 1 or 2 message besides its bytes.
 type Identity struct {
 	Hash     uint64
+	Token    backpressure.Token // towards a subscriber: the account that it is due in
 	ID       uint16
-	Lag      backpressure.Token // which of a protected client's lags it counts for
-	QoS      byte               // as its sender sent it
+	QoS      byte // as its sender sent it
 	Dup      bool
 	Released bool // the sender's PUBREL has come
 }
@@ -47,6 +47,7 @@ type Flight struct {
 	PassedOver     bool // the receiver has answered a younger one
 	WrittenOff     bool // only a local flight outlasts that
 	OwnAck         bool // the message was not sent on, and sluice's answer waits for its turn in the list by age
+	Unsent         bool // its receiver never saw it
 	Rejected       bool // that answer is an error
 }
 
@@ -60,6 +61,9 @@ func (fl *Flight) AnsweredBy(ack codec.Type) bool {
 
 // SentAtQoS1 reports whether the receiver has the message at QoS 1.
 func (fl *Flight) SentAtQoS1() bool { return fl.Credit && (fl.QoS == 1 || fl.Local) }
+
+// SentAtQoS2 reports whether the receiver was sent the message at QoS 2.
+func (fl *Flight) SentAtQoS2() bool { return fl.QoS == 2 && !fl.Local }
 
 // AwaitsPubcomp reports whether there is a flight whose PUBREL has gone to the receiver.
 func (fl *Flight) AwaitsPubcomp() bool { return fl != nil && fl.Released && !fl.Local }

@@ -10,11 +10,18 @@ const Refusal = codec.PUBREC
 // Request is an unanswered SUBSCRIBE or UNSUBSCRIBE, a PUBREL that belongs to no flight, or a refusal.
 type Request struct {
 	// Hash tells a resend from another request with the same identifier.
-	Hash uint64
-	// Filters is kept for a protected client, and for an MQTT 5 client on a 3.x broker.
+	Hash    uint64
 	Filters []string
-	// Codes is for the latter: sluice's own code for each filter, or one that leaves it to the broker.
+	// Options has those that the broker is asked for, one for each filter.
+	Options []codec.Options
+	// Codes is for an MQTT 5 client on a 3.x broker: sluice's own code for each filter, or one that leaves it to the broker.
 	Codes []byte
+}
+
+// AddFilter notes one more of its filters.
+func (r *Request) AddFilter(filter []byte, options codec.Options) {
+	r.Filters = append(r.Filters, string(filter))
+	r.Options = append(r.Options, options)
 }
 
 func (r *Request) cost() int {

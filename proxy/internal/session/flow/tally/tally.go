@@ -29,7 +29,7 @@ type mark struct {
 
 // Gauges is what a flow has added to the gauges.
 type Gauges struct {
-	HeldBytes      int
+	HeldBytes      uint32
 	InFlight, Held int32
 	HeldBy         limit.Limit
 	Paused         bool
@@ -101,7 +101,7 @@ func (ty *Tally) Show(c *stats.Flow, g Gauges) {
 	ty.shown = g
 	add(&c.InFlight, int64(g.InFlight-was.InFlight))
 	add(&c.Held, int64(g.Held-was.Held))
-	add(&c.HeldBytes, int64(g.HeldBytes-was.HeldBytes))
+	add(&c.HeldBytes, int64(g.HeldBytes)-int64(was.HeldBytes))
 	add(&c.Paused, oneIf(g.Paused)-oneIf(was.Paused))
 	if g.HeldBy != was.HeldBy {
 		add(&c.Waiting[was.HeldBy], -oneIf(was.HeldBy != limit.None))
