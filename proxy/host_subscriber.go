@@ -6,6 +6,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
 
@@ -24,28 +25,28 @@ func (h *host) asSubscriber() backpressure.Client {
 }
 
 // subscriberLines has the log line of each event about a subscriber, and the setting to look at.
-var subscriberLines = map[backpressure.Event]struct {
+var subscriberLines = map[account.Event]struct {
 	level            hclog.Level
 	kind             event
 	message, setting string
 }{
-	backpressure.Missed: {hclog.Warn, subscriberMissed,
+	account.Missed: {hclog.Warn, subscriberMissed,
 		"the broker took messages for a subscriber and never delivered them: it dropped or denied them; sluice status has the advice", "backpressure"},
-	backpressure.Found: {hclog.Info, subscriberFound,
+	account.Found: {hclog.Info, subscriberFound,
 		"messages that were reported as missed are coming after all: the broker, or the way to it, had stalled", ""},
-	backpressure.Braking: {hclog.Info, subscriberBraking,
+	account.Braking: {hclog.Info, subscriberBraking,
 		"publishers wait for a subscriber, so that the broker does not have to queue or drop their messages", "auto_backpressure"},
-	backpressure.TooSlow: {hclog.Info, subscriberTooSlow,
+	account.TooSlow: {hclog.Info, subscriberTooSlow,
 		"publishers no longer wait for a subscriber that is too slow or has hung, and the broker may drop or queue its messages", "auto_backpressure.min_rate"},
-	backpressure.Overloaded: {hclog.Warn, subscriberGivenUp,
+	account.Overloaded: {hclog.Warn, subscriberGivenUp,
 		"publishers no longer wait for a subscriber, as they have long been sending more than it takes; the broker may drop or queue the rest", "auto_backpressure.patience"},
-	backpressure.GaveUp: {hclog.Warn, subscriberGivenUp,
+	account.GaveUp: {hclog.Warn, subscriberGivenUp,
 		"publishers no longer wait for a subscriber that finishes no message, and the broker may drop or queue them", ""},
-	backpressure.BrokerSilent: {hclog.Warn, subscriberGivenUp,
+	account.BrokerSilent: {hclog.Warn, subscriberGivenUp,
 		"publishers no longer wait for a subscriber, as the broker is silent on its connection", ""},
-	backpressure.CaughtUp: {hclog.Info, subscriberCaughtUp,
+	account.CaughtUp: {hclog.Info, subscriberCaughtUp,
 		"a subscriber has caught up, and publishers wait for it again", ""},
-	backpressure.TooManyFilters: {hclog.Warn, tooManyFilters,
+	account.TooManyFilters: {hclog.Warn, tooManyFilters,
 		"a subscriber has more filters than sluice can follow, so its lag leaves some out", "memory_limit, or backpressure.topics"},
 }
 
@@ -53,9 +54,9 @@ var subscriberLines = map[backpressure.Event]struct {
 func (h *host) ReportSubscriber(r backpressure.Report) {
 	line := subscriberLines[r.Event]
 	fields := append(h.logFields(), "subscriber", plaintext.Escape(r.Name))
-	isGivenUp := r.Event == backpressure.GaveUp || r.Event == backpressure.BrokerSilent
+	isGivenUp := r.Event == account.GaveUp || r.Event == account.BrokerSilent
 	switch block := h.policy.Backpressure; {
-	case r.Event == backpressure.Missed:
+	case r.Event == account.Missed:
 		fields = append(fields, "missed", r.Messages)
 	case isGivenUp && block != nil:
 		fields = append(fields, "give_up_after", block.GiveUpAfter)

@@ -203,3 +203,23 @@ func TestWhatComesAfterALongStallIsTakenOffTheCount(t *testing.T) {
 		t.Errorf("%d are lost in all, and the counter has %d", reader.lost, counted)
 	}
 }
+
+func TestALossIsFoundThoughTheSessionNeverStaysForLong(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	p.queueLimit = 100
+	reader, sender := p.add("reader", nil, "in/#"), p.add("sender", nil)
+	for _, stays := range []time.Duration{600 * time.Millisecond, 270 * time.Millisecond, 270 * time.Millisecond} {
+		reader.leave()
+		for n := range 300 {
+			sender.publishNumbered(1, fmt.Sprint("in/", n), 1)
+		}
+		p.run(time.Minute)
+		reader.connect()
+		p.run(stays)
+	}
+	reader.leave()
+	// Its last visit was too short to show that the broker had nothing more. The next will.
+	if row := p.row("reader"); row.Missed != 400 || row.Lag != 200 {
+		t.Errorf("%d are lost: %+v", reader.lost, row)
+	}
+}

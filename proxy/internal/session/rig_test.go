@@ -18,6 +18,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
@@ -236,9 +237,9 @@ func (r *rig) Subscribe(now time.Duration, settings backpressure.Settings, persi
 
 func (r *rig) ReportSubscriber(report backpressure.Report) {
 	r.called([]string{
-		backpressure.Missed: fmt.Sprint("missed messages=", report.Messages), backpressure.Found: "found", backpressure.Braking: "braking", backpressure.TooSlow: "too-slow",
-		backpressure.Overloaded: "overloaded", backpressure.GaveUp: "gave-up-on-subscriber", backpressure.BrokerSilent: "broker-silent",
-		backpressure.CaughtUp: "caught-up", backpressure.TooManyFilters: "too-many-filters",
+		account.Missed: fmt.Sprint("missed messages=", report.Messages), account.Found: "found", account.Braking: "braking", account.TooSlow: "too-slow",
+		account.Overloaded: "overloaded", account.GaveUp: "gave-up-on-subscriber", account.BrokerSilent: "broker-silent",
+		account.CaughtUp: "caught-up", account.TooManyFilters: "too-many-filters",
 	}[report.Event])
 }
 

@@ -39,7 +39,7 @@ type Counters struct {
 	Closes            [reason.Count]atomic.Int64
 	Observed          [limit.Count]atomic.Int64 // what observe mode let through
 	GiveUps           atomic.Int64              // times that backpressure stopped waiting for a subscriber
-	LagCleared        atomic.Int64              // messages that held publishers back for a subscriber, and that the broker then passed over
+	LagCleared        atomic.Int64              // messages that held publishers back for a subscriber with a block, and that the broker then passed over
 	Missed            atomic.Int64              // messages that the broker took for a subscriber, and never delivered
 	PropertiesDropped atomic.Int64              // packets that lost properties or options
 }

@@ -1,6 +1,10 @@
 package backpressure
 
-import "time"
+import (
+	"time"
+
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
+)
 
 const (
 	// slowestPart says that a subscriber is waited for if it has at least one part in so many of the fastest one's speed.
@@ -12,8 +16,8 @@ const (
 
 // target is an account that a message is due in.
 type target struct {
-	account *account
-	stance  stance
+	account *account.Account
+	stance  account.Stance
 	// weight is what the message counts as there, in bytes, or zero if it is to hold nobody back.
 	weight    int
 	isGranted bool // the subscriber is really subscribed, and not only listed in its block's topics
@@ -28,7 +32,7 @@ func (p *Publisher) chooseTargets(now time.Duration, s *shard, m *Message, size 
 	s.targets = p.gather(s.targets[:0], p.hub.match(s, m.Topic), m.QoS)
 	var fastest uint32
 	for i := range s.targets {
-		fastest = max(fastest, s.targets[i].account.speed.Load())
+		fastest = max(fastest, s.targets[i].account.Speed())
 	}
 	crowd := 0
 	for i := range s.targets {
@@ -40,10 +44,10 @@ func (p *Publisher) chooseTargets(now time.Duration, s *shard, m *Message, size 
 	}
 	// A crowd's limit is made smaller by making its messages heavier. A subscriber that also gets
 	// messages of its own then keeps its whole limit for those.
-	if crowd*int(automaticLimit.Messages) > crowdLimit {
-		least := min(automaticLimit.Bytes/crowdLimit*int64(crowd), automaticLimit.Bytes/leastLimit)
+	if most := account.AutomaticLimit(); crowd*int(most.Messages) > crowdLimit {
+		least := min(most.Bytes/crowdLimit*int64(crowd), most.Bytes/leastLimit)
 		for i := range s.targets {
-			if t := &s.targets[i]; t.weight > 0 && t.stance.has(isAutomatic) {
+			if t := &s.targets[i]; t.weight > 0 && t.stance.Has(account.IsAutomatic) {
 				t.weight = max(t.weight, int(least))
 			}
 		}
@@ -54,11 +58,11 @@ func (p *Publisher) chooseTargets(now time.Duration, s *shard, m *Message, size 
 // gather makes one target of each account's matching subscriptions. A broker may send a copy for each, but need not.
 func (p *Publisher) gather(targets []target, matches []*subscription, qos byte) []target {
 	for _, sub := range matches {
-		a := sub.account
-		isOwn := p.subscriber != nil && p.subscriber.own() == a
+		a := &sub.record.Account
+		isOwn := p.subscriber != nil && p.subscriber.own == sub.record
 		isKept := qos > 0 && sub.QoS > 0 && sub.isGranted
-		s := stance(a.stance.Load())
-		if (sub.NoLocal && isOwn) || (s.has(isAway) && !isKept) {
+		s := a.Stance()
+		if (sub.NoLocal && isOwn) || (s.Has(account.IsAway) && !isKept) {
 			continue
 		}
 		if len(targets) == 0 || targets[len(targets)-1].account != a {
@@ -75,13 +79,13 @@ func (p *Publisher) gather(targets []target, matches []*subscription, qos byte) 
 // holdsAt reports whether a message is to hold publishers back until a target has finished it.
 func (h *Hub) holdsAt(now time.Duration, t *target, fastest uint32) bool {
 	switch {
-	case t.stance.has(isProtected):
-		return t.isListed || !t.stance.has(onlyListed)
-	case t.stance.has(isStranger):
-		return !h.distrustsStrangers(now)
-	case t.stance.has(isJudged):
-		t.isOutrun = t.account.speed.Load()*slowestPart < fastest
+	case t.stance.Has(account.IsProtected):
+		return t.isListed || !t.stance.Has(account.OnlyListed)
+	case t.stance.Has(account.IsStranger):
+		return !h.commons.DistrustsStrangers(now)
+	case t.stance.Has(account.IsJudged):
+		t.isOutrun = t.account.Speed()*slowestPart < fastest
 		return !t.isOutrun
 	}
-	return t.stance.has(isAutomatic)
+	return t.stance.Has(account.IsAutomatic)
 }

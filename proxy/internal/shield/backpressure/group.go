@@ -5,11 +5,12 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/topic"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 )
 
 // All of this file runs under the hub's lock.
 
-// group is what the account of a shared subscription has besides.
+// group is what the record of a shared subscription has besides.
 type group struct {
 	members  []member // those that are connected, the oldest first
 	sessions int      // those too that are away
@@ -20,90 +21,84 @@ type member struct {
 	protects   bool // its backpressure block covers this subscription
 }
 
-// enterGroup counts one more session in a group, and returns its account. It runs inside changeFilters, as does exitGroup.
-func (h *Hub) enterGroup(filter string, settings Settings) *account {
-	g := h.groups[filter]
-	if g == nil {
-		g = h.newAccount(filter, "")
-		g.group = new(group)
-		g.settings = settings
-		g.stance.Store(uint32(isAway | isGroup))
-		g.subscriptions = []*subscription{{filter: filter, account: g, Options: Options{QoS: 2}, isGranted: true, isListed: true}}
-		h.groups[filter] = g
-		h.filters.Insert(topic.WithoutGroup(filter), g.subscriptions[0])
+func (g *group) names() (names []string) {
+	for _, m := range g.members {
+		names = append(names, m.subscriber.own.Name())
 	}
-	g.group.sessions++
-	return g
+	return names
 }
 
-func (h *Hub) exitGroup(g *account) {
-	g.group.sessions--
-	if g.group.sessions > 0 {
+// enterGroup counts one more session in a group, and returns its record. It runs inside changeFilters, as does exitGroup.
+func (h *Hub) enterGroup(filter string, settings Settings) *record {
+	r := h.groups[filter]
+	if r == nil {
+		r = h.newRecord(filter, true, settings)
+		r.group = new(group)
+		r.subscriptions = []*subscription{{filter: filter, record: r, Options: Options{QoS: 2}, isGranted: true, isListed: true}}
+		h.groups[filter] = r
+		h.filters.Insert(topic.WithoutGroup(filter), r.subscriptions[0])
+	}
+	r.group.sessions++
+	return r
+}
+
+func (h *Hub) exitGroup(r *record) {
+	r.group.sessions--
+	if r.group.sessions > 0 {
 		return
 	}
-	delete(h.groups, g.name)
-	h.filters.Remove(topic.WithoutGroup(g.name), g.subscriptions[0])
-	h.dropAccount(g)
+	delete(h.groups, r.Name())
+	h.filters.Remove(topic.WithoutGroup(r.Name()), r.subscriptions[0])
+	r.subscriptions = nil
+	h.dropRecord(r)
 }
 
 // joinGroup makes the connection a member of its subscription's group, or brings its membership up to date.
 func (s *Subscriber) joinGroup(sub *subscription) {
-	g := sub.account
-	if s.partIn(g) == nil {
-		s.addPart(g)
-	}
-	protects := s.block != nil && (len(s.block.Topics) == 0 || sub.isListed)
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	members := &g.group.members
-	if i := slices.IndexFunc(*members, func(m member) bool { return m.subscriber == s }); i >= 0 {
-		(*members)[i].protects = protects
+	r := sub.record
+	joined := member{subscriber: s, protects: s.block != nil && (len(s.block.Topics) == 0 || sub.isListed)}
+	if i := slices.IndexFunc(r.group.members, func(m member) bool { return m.subscriber == s }); i >= 0 {
+		r.group.members[i] = joined
 	} else {
-		*members = append(*members, member{subscriber: s, protects: protects})
+		r.group.members = append(r.group.members, joined)
+		s.groups = append(s.groups, r)
+		s.addPart(r.Join(&s.member))
 	}
-	g.followMembers()
+	r.followMembers()
 }
 
-func (s *Subscriber) leaveGroup(now time.Duration, g *account) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	pt := s.partIn(g)
-	pt.dropShare()
-	pt.account = nil
-	g.group.members = slices.DeleteFunc(g.group.members, func(m member) bool { return m.subscriber == s })
-	if g.activity != nil && len(g.group.members) > 0 {
-		g.activity.log.ExcuseAll(now) // the broker may have queued any of them for this member
-	}
-	g.followMembers()
-	g.wakeMembers()
+func (s *Subscriber) leaveGroup(now time.Duration, r *record) {
+	s.partIn(&r.Account).Leave(now, &s.member, true)
+	s.groups = slices.DeleteFunc(s.groups, func(other *record) bool { return other == r })
+	r.group.members = slices.DeleteFunc(r.group.members, func(m member) bool { return m.subscriber == s })
+	r.followMembers()
 }
 
-// followMembers gives a group the settings of its oldest member that protects it, or else of its oldest. It holds the group's lock.
-func (g *account) followMembers() {
-	members := g.group.members
-	g.hasBlock = false
-	if len(members) > 0 {
-		leader := members[max(slices.IndexFunc(members, func(m member) bool { return m.protects }), 0)]
-		g.settings = leader.subscriber.own().settings
-		// A member that a newer connection has taken over from has the settings of that one.
-		g.hasBlock = leader.protects && g.settings.Policy.Backpressure != nil
+// followMembers gives a group the settings of its oldest member that protects it, or else of its oldest.
+func (r *record) followMembers() {
+	members := r.group.members
+	if len(members) == 0 {
+		return
 	}
-	g.show()
+	leader := members[max(slices.IndexFunc(members, func(m member) bool { return m.protects }), 0)]
+	settings := leader.subscriber.own.Settings()
+	// A member that a newer connection has taken over from has the settings of that one.
+	r.Configure(settings, leader.protects && settings.Policy.Backpressure != nil)
 }
 
-func (s *Subscriber) partIn(a *account) *part {
+func (s *Subscriber) partIn(a *account.Account) *account.Part {
 	for i := range s.parts {
-		if s.parts[i].account == a {
+		if s.parts[i].Account() == a {
 			return &s.parts[i]
 		}
 	}
 	return nil
 }
 
-func (s *Subscriber) addPart(a *account) {
+func (s *Subscriber) addPart(part account.Part) {
 	if free := s.partIn(nil); free != nil {
-		free.account = a
+		*free = part
 		return
 	}
-	s.parts = append(s.parts, part{account: a})
+	s.parts = append(s.parts, part)
 }

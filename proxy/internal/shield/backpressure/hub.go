@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mqtt-sluice/sluice/internal/topic"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 )
 
 // Hub is the accounts of one upstream.
@@ -22,18 +23,33 @@ type Hub struct {
 	// anyFilters lets publishers pass without a lock where nobody subscribes.
 	anyFilters atomic.Bool
 
-	// distrustUntil is the time until which publishers wait for no stranger.
-	distrustUntil atomic.Int64
-	publishers    atomic.Uint32 // the last one's number
-	budget        budget
+	commons    account.Commons
+	publishers atomic.Uint32 // the last one's number
 
 	mu         sync.Mutex
 	clustered  bool
-	accounts   []*account
-	lastNumber uint32              // of an account
-	sessions   map[string]*account // by client identifier: those that are away, or would be kept if they left
-	groups     map[string]*account // by the shared subscription's whole filter
-	absent     list.List           // of *account, the longest away first
+	budget     budget
+	records    []*record
+	lastNumber uint32             // of a record
+	sessions   map[string]*record // by client identifier: those that are away, or would be kept if they left
+	groups     map[string]*record // by the shared subscription's whole filter
+	absent     list.List          // of *record, the longest away first
+}
+
+// Settings are what the configuration says of a subscriber.
+type Settings = account.Settings
+
+// record is an account, and what the hub knows of whose it is. The hub's lock guards that.
+type record struct {
+	account.Account
+	username      string
+	subscriptions []*subscription // sorted by filter
+	holder        *Subscriber     // nil while the client is away, and for a group
+	absence       *absence        // nil unless a single client is away
+	group         *group          // nil for a single client
+	number        uint32
+	place         int32 // in the hub's records
+	filterMemory  int32
 }
 
 // shard is one core's way to the filters. It remembers its last topic, as a read often has many messages on one.
@@ -51,8 +67,8 @@ func NewHub() *Hub {
 	return &Hub{
 		seed:     maphash.MakeSeed(),
 		shards:   make([]shard, runtime.GOMAXPROCS(0)),
-		sessions: map[string]*account{},
-		groups:   map[string]*account{},
+		sessions: map[string]*record{},
+		groups:   map[string]*record{},
 	}
 }
 
@@ -61,7 +77,8 @@ func NewHub() *Hub {
 func (h *Hub) Configure(memoryLimit int64, clustered bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.budget.memoryLimit.Store(memoryLimit)
+	h.budget.memoryLimit = memoryLimit
+	h.commons.SetMemoryLimit(memoryLimit / activityPart)
 	h.clustered = clustered
 	h.trimAbsent()
 }
@@ -76,7 +93,7 @@ func (h *Hub) match(s *shard, name []byte) []*subscription {
 	s.matches = s.matches[:0]
 	h.filters.Match(name, func(sub *subscription) { s.matches = append(s.matches, sub) })
 	if len(s.matches) > 1 {
-		slices.SortFunc(s.matches, func(a, b *subscription) int { return cmp.Compare(a.account.number, b.account.number) })
+		slices.SortFunc(s.matches, func(a, b *subscription) int { return cmp.Compare(a.record.number, b.record.number) })
 	}
 	return s.matches
 }
@@ -96,25 +113,23 @@ func (h *Hub) changeFilters(change func()) {
 	h.anyFilters.Store(!h.filters.Empty())
 }
 
-// newAccount enters an account. The caller holds the hub's lock.
-func (h *Hub) newAccount(name, username string) *account {
+// newRecord opens an account. The caller holds the hub's lock.
+func (h *Hub) newRecord(name string, isGroup bool, settings Settings) *record {
 	h.lastNumber++
-	a := &account{name: name, username: username, number: h.lastNumber, place: int32(len(h.accounts))}
-	a.room.Store(unlimited)
-	h.accounts = append(h.accounts, a)
-	return a
+	r := &record{number: h.lastNumber, place: int32(len(h.records))}
+	r.Init(&h.commons, name, isGroup, settings)
+	h.records = append(h.records, r)
+	return r
 }
 
-// dropAccount removes an account that has no filters left, and frees its publishers. The caller holds the hub's lock.
-func (h *Hub) dropAccount(a *account) {
-	last := len(h.accounts) - 1
-	h.accounts[a.place] = h.accounts[last]
-	h.accounts[a.place].place = a.place
-	h.accounts = slices.Delete(h.accounts, last, last+1)
-	if h.sessions[a.name] == a {
-		delete(h.sessions, a.name)
+// dropRecord closes an account that has no filters left, and frees its publishers. The caller holds the hub's lock.
+func (h *Hub) dropRecord(r *record) {
+	last := len(h.records) - 1
+	h.records[r.place] = h.records[last]
+	h.records[r.place].place = r.place
+	h.records = slices.Delete(h.records, last, last+1)
+	if h.sessions[r.Name()] == r {
+		delete(h.sessions, r.Name())
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	h.endActivity(a)
+	r.Clear()
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
@@ -38,7 +39,7 @@ func newSite(memoryLimit int64) *site {
 type connection struct {
 	backpressure.Publisher
 	subscriber *backpressure.Subscriber
-	events     []backpressure.Event
+	events     []account.Event
 }
 
 func (c *connection) ReportSubscriber(r backpressure.Report) { c.events = append(c.events, r.Event) }
@@ -125,7 +126,7 @@ func TestFiltersStayWithinTheirPartOfMemoryLimit(t *testing.T) {
 			for n := range 10_000 {
 				c.subscriber.Subscribed(now, fmt.Sprintf("site/%d/%d/+/power", i, n), backpressure.Options{})
 			}
-			if told := slices.Contains(c.events, backpressure.TooManyFilters); i == 9 && !told {
+			if told := slices.Contains(c.events, account.TooManyFilters); i == 9 && !told {
 				t.Error("the filters that are left out are not reported")
 			}
 			c.events = nil

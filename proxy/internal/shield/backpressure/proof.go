@@ -3,6 +3,7 @@ package backpressure
 import (
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 )
 
@@ -30,7 +31,6 @@ type traffic struct {
 
 	timedPing int64 // the number of the ping that is being timed, or zero
 	timedAt   time.Duration
-	pingTook  time.Duration // if it was answered in this event
 
 	deadline time.Duration
 }
@@ -45,7 +45,7 @@ func (s *Subscriber) awaitProof(now time.Duration, token Token) {
 	tr := s.traffic
 	tr.unproven.add(s.lastPing+1, token, 0)
 	tr.unpinged = tr.unpinged.Plus(token.holding())
-	limit := automaticLimit
+	limit := account.AutomaticLimit()
 	if s.block != nil {
 		limit = credit.Amount{Messages: int64(s.block.Messages), Bytes: s.block.Bytes}
 	}
@@ -57,12 +57,6 @@ func (s *Subscriber) awaitProof(now time.Duration, token Token) {
 	case s.block == nil && tr.forgetAt == 0:
 		tr.forgetAt = now + forgetDelay
 	}
-}
-
-// askForPing has the broker pinged at once, and returns the number that the ping will have.
-func (s *Subscriber) askForPing(now time.Duration) int64 {
-	s.traffic.pingAt = now
-	return s.lastPing + 1
 }
 
 // PingAt is when the broker should be pinged, or zero.
@@ -89,31 +83,34 @@ func (s *Subscriber) Pinged(now time.Duration, number int64) {
 	}
 }
 
-// takeFinished finishes the deliveries that the socket has taken, and those whose ack is proven.
-func (s *Subscriber) takeFinished(now time.Duration, p Progress) {
+// takeWritten finishes the QoS 0 deliveries that the socket has taken.
+func (s *Subscriber) takeWritten(unsent int) {
 	tr := s.traffic
-	tr.unwritten.takeUpTo(tr.written-int64(p.Unsent), func(b *batch) {
-		s.done.written += b.messages
-		s.done.writtenBytes += b.bytes
-		if sh := s.shareOf(b.part); sh != nil {
-			sh.handled += int64(b.messages)
-			sh.delivered += int64(b.messages)
-			sh.finished = sh.finished.Plus(b.holding)
-		}
+	tr.unwritten.takeUpTo(tr.written-int64(unsent), func(b *batch) {
+		s.done.Written += b.messages
+		s.done.WrittenBytes += b.bytes
+		s.part(b.part).Handled(int64(b.messages), int64(b.messages))
+		s.part(b.part).Finished(b.holding)
 	})
-	proven := p.PingsAnswered
+}
+
+// takeProven finishes the deliveries whose ack the broker has read, or is taken to have.
+func (s *Subscriber) takeProven(now time.Duration, pingsAnswered int64) {
+	tr := s.traffic
+	proven := pingsAnswered
 	if tr.forgetAt != 0 && tr.forgetAt <= now {
 		proven = s.lastPing + 1
 		tr.forgetAt = 0
 		tr.unpinged = credit.Amount{}
 	}
-	tr.unproven.takeUpTo(proven, func(b *batch) {
-		if sh := s.shareOf(b.part); sh != nil {
-			sh.finished = sh.finished.Plus(b.holding)
-		}
-	})
-	if tr.timedPing != 0 && p.PingsAnswered >= tr.timedPing {
-		tr.pingTook = max(now-tr.timedAt, 1)
-		tr.timedPing = 0
+	tr.unproven.takeUpTo(proven, func(b *batch) { s.part(b.part).Finished(b.holding) })
+}
+
+// timePing returns how long the ping that is being timed has taken, or zero if it has not just been answered.
+func (tr *traffic) timePing(now time.Duration, pingsAnswered int64) time.Duration {
+	if tr.timedPing == 0 || pingsAnswered < tr.timedPing {
+		return 0
 	}
+	tr.timedPing = 0
+	return max(now-tr.timedAt, 1)
 }

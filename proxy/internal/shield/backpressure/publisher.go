@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/credit"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -15,7 +16,7 @@ type Publisher struct {
 	wake       func()
 	subscriber *Subscriber // the same connection, if it is one
 	// places are made at the first wait. There is one for QoS 0 and one for the rest, as QoS 0 may overtake.
-	places     *[2]place
+	places     *[2]account.Place
 	unanswered *unanswered // nil until a QoS 1 or 2 message is due somewhere
 	number     uint32
 	weight     uint16
@@ -76,31 +77,12 @@ func (p *Publisher) Observe(now time.Duration, r credit.Request, m *Message) (ha
 	return hadRoom
 }
 
-// admits reports whether a message may pass without waiting at the target.
-//
-// One that has just had its turn at another account may overshoot a little, and pass those in line. It gives up that
-// turn if it has to wait here, so without this two full accounts could send it back and forth for ever.
 func (t *target) admits(hadTurn bool) bool {
-	a := t.account
-	if t.weight == 0 || int64(t.weight) <= a.room.Load() {
-		return true
-	}
-	if !hadTurn {
-		return false
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.activity == nil || !a.holds() {
-		return true
-	}
-	most := a.limit().Plus(a.limit().Part(8))
-	used := a.activity.used()
-	// Grants alone never take an account beyond this, so only a message that has really passed can make it wait again.
-	return used.Messages <= 1 || (used.Messages <= most.Messages && used.Bytes <= most.Bytes)
+	return t.weight == 0 || t.account.Admits(t.weight, hadTurn)
 }
 
 // enter adds a message that has gone to the broker to each target, and uses up its turn at one of them.
-func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r credit.Request, turnAt *account) {
+func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r credit.Request, turnAt *account.Account) {
 	if len(targets) == 0 {
 		p.unanswered.skip(m)
 		return
@@ -108,15 +90,18 @@ func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r cre
 	fingerprint, ofTopic := p.hub.fingerprint(&m.Content)
 	for i := range targets {
 		t := &targets[i]
-		entry := lag.Message{Fingerprint: fingerprint, Size: r.Size, Weight: t.weight, QoS: m.QoS, Kept: t.isKept, Excused: !t.isGranted}
-		if !t.stance.has(isGroup) { // a group's members get their messages in no order
-			entry.Stream = p.streamOf(ofTopic, m.QoS)
+		logged := lag.Message{Fingerprint: fingerprint, Size: r.Size, Weight: t.weight, QoS: m.QoS, Kept: t.isKept, Excused: !t.isGranted}
+		if !t.stance.Has(account.IsGroup) { // a group's members get their messages in no order
+			logged.Stream = p.streamOf(ofTopic, m.QoS)
 		}
-		var granted *place
+		var granted *account.Place
 		if t.account == turnAt {
 			granted = p.placeFor(r.Acked)
 		}
-		p.enterAt(now, t, &entry, m.ID, granted)
+		entry := t.account.Enter(now, &logged, granted, t.isOutrun)
+		if m.QoS > 0 {
+			p.awaitAnswer(now, m.ID, entry)
+		}
 	}
 }
 
@@ -124,29 +109,6 @@ func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r cre
 func (p *Publisher) streamOf(topicHash uint64, qos byte) uint32 {
 	const scramble = 0x9E3779B1
 	return (uint32(topicHash) + (p.number*4+uint32(qos))*scramble) | 1<<31
-}
-
-func (p *Publisher) enterAt(now time.Duration, t *target, m *lag.Message, id uint16, granted *place) {
-	a := t.account
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if granted != nil {
-		granted.use(t.weight)
-	}
-	if t.weight > 0 && a.isObserved() && a.wouldHold() && !a.hasRoom(t.weight) {
-		a.settings.Counters.Observed[limit.Backpressure].Add(1)
-	}
-	act, ref := p.hub.enter(now, a, m)
-	if act == nil {
-		return
-	}
-	act.isOutrun = t.isOutrun
-	if m.QoS > 0 {
-		p.awaitAnswer(now, id, sent{account: a, activity: act, ref: ref})
-	}
-	if t.weight > 0 {
-		a.dispatch()
-	}
 }
 
 // Close gives back all that the publisher holds. Its messages that the broker has not answered may or may not have been taken.

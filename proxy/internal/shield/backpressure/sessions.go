@@ -4,7 +4,7 @@ import (
 	"container/list"
 	"time"
 
-	"github.com/mqtt-sluice/sluice/internal/topic"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 )
 
 // lossMemory is how long a client that has missed messages is still shown after its session has ended.
@@ -26,22 +26,11 @@ const (
 	Lost                 // it asked to resume, and the broker has none
 )
 
-// absence is what an account has while its client is away.
+// absence is what a record has while its client is away.
 type absence struct {
 	element   *list.Element
 	expiresAt time.Duration
 	cost      int64
-	// What was sent meanwhile, if there was no memory for an activity. The account's lock guards these.
-	messages    int64
-	first, last time.Duration
-}
-
-func (ab *absence) count(now time.Duration) {
-	if ab.messages == 0 {
-		ab.first = now
-	}
-	ab.last = now
-	ab.messages++
 }
 
 // Resume follows the broker's acceptance of a client. It returns a subscriber if the hub knows of its session, and otherwise nil.
@@ -49,46 +38,26 @@ func (p *Publisher) Resume(now time.Duration, c Client, settings Settings, start
 	h := p.hub
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	a := h.sessions[c.ID]
-	if a == nil {
+	r := h.sessions[c.ID]
+	if r == nil {
 		return nil
 	}
-	if a.holder != nil && a.username != c.Username { // it may belong to another tenant of the broker's, and stay connected
+	if r.holder != nil && r.username != c.Username { // it may belong to another tenant of the broker's, and stay connected
 		delete(h.sessions, c.ID)
 		return nil
 	}
-	h.endAbsence(a)
+	h.endAbsence(r)
 	if start != Resumed {
-		h.forgetFilters(a)
+		h.forgetFilters(r)
 	}
-	a.mu.Lock()
-	h.resumeActivity(now, a, start)
-	a.mu.Unlock()
-	return p.hold(now, a, c, settings)
-}
-
-// resumeActivity keeps what a session was owed. If the broker has lost the session, that is then found to be missed like anything else.
-func (h *Hub) resumeActivity(now time.Duration, a *account, start Start) {
 	if start == Clean {
-		h.endActivity(a)
-		return
+		r.Clear()
 	}
-	if ab := a.absence; ab != nil && ab.messages > 0 {
-		h.beginActivity(now, a).log.AddUnlogged(ab.first, ab.last, ab.messages)
+	r.Resume(now)
+	if h.clustered { // it may have fetched its messages through another replica meanwhile
+		r.ExcuseAll(now)
 	}
-	act := a.activity
-	if act == nil {
-		return
-	}
-	if a.holder != nil { // its earlier connection has not noticed yet that it is over
-		act.log.Left(now, act.dropShares())
-	}
-	if h.clustered { // it may have fetched them through another replica meanwhile
-		act.log.ExcuseAll(now)
-	}
-	act.probe.begin(now)
-	act.patience = patience{progressAt: now}
-	a.beginPace(now)
+	return p.hold(now, r, c, settings)
 }
 
 // Subscribe makes the connection a subscriber, which has no filter yet. persists says that the broker will keep its session.
@@ -96,128 +65,69 @@ func (p *Publisher) Subscribe(now time.Duration, c Client, settings Settings, pe
 	h := p.hub
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	a := h.newAccount(c.ID, c.Username)
+	r := h.newRecord(c.ID, false, settings)
 	if persists && h.sessions[c.ID] == nil {
-		h.sessions[c.ID] = a
+		h.sessions[c.ID] = r
 	}
-	return p.hold(now, a, c, settings)
+	return p.hold(now, r, c, settings)
 }
 
-// hold gives an account to the connection. The caller holds the hub's lock.
-func (p *Publisher) hold(now time.Duration, a *account, c Client, settings Settings) *Subscriber {
-	s := &Subscriber{publisher: p, reporter: c.Reporter, block: settings.Policy.Backpressure, parts: []part{{account: a}}}
-	p.subscriber = s
-	for _, sub := range a.subscriptions {
+// hold gives a record to the connection. The caller holds the hub's lock.
+func (p *Publisher) hold(now time.Duration, r *record, c Client, settings Settings) *Subscriber {
+	s := &Subscriber{publisher: p, reporter: c.Reporter, block: settings.Policy.Backpressure, own: r}
+	s.member.Wake = p.wake
+	s.parts = []account.Part{r.Join(&s.member)}
+	for _, sub := range r.subscriptions {
 		s.keepsRetain = s.keepsRetain || sub.RetainAsPublished
-		s.hasPlainFilters = s.hasPlainFilters || !topic.IsShared(sub.filter)
+		s.hasPlainFilters = s.hasPlainFilters || sub.record == r
 	}
-	a.mu.Lock()
-	a.holder = s
-	a.absence = nil
-	a.username = c.Username
-	a.mu.Unlock()
+	p.subscriber = s
+	r.holder = s
+	r.username = c.Username
 	s.configure(now, settings)
 	return s
 }
 
 // Close frees the subscriber's publishers. The broker keeps its session for expiry. It is the last call.
 func (s *Subscriber) Close(now, expiry time.Duration) {
+	unreported := s.leave(now, expiry)
+	if unreported > 0 { // outside the hub's lock, as a log may be slow
+		s.reporter.ReportSubscriber(Report{Event: account.Missed, Name: s.own.Name(), Messages: unreported})
+	}
+}
+
+// leave returns how many missed messages have not been reported.
+func (s *Subscriber) leave(now, expiry time.Duration) (unreported int64) {
 	h := s.publisher.hub
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s.publisher.subscriber = nil
-	for _, pt := range s.parts[1:] {
-		if pt.account != nil {
-			s.leaveGroup(now, pt.account)
-		}
+	for len(s.groups) > 0 {
+		s.leaveGroup(now, s.groups[0])
 	}
-	a := s.own()
-	if a.holder != s {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		s.parts[0].dropShare()
-		a.show()
-		return
+	r := s.own
+	if r.holder != s {
+		s.parts[0].Leave(now, &s.member, true)
+		return 0
 	}
-	isKept := expiry > 0 && h.sessions[a.name] == a && len(a.subscriptions) > 0
+	r.holder = nil
+	listed := h.sessions[r.Name()]
+	isKept := expiry > 0 && listed == r && len(r.subscriptions) > 0
 	if !isKept {
-		h.forgetFilters(a)
+		h.forgetFilters(r)
 	}
-	missed, unreported := s.leaveAccount(now, isKept)
-	if unreported > 0 {
-		s.reporter.ReportSubscriber(Report{Event: Missed, Name: a.name, Messages: unreported})
-	}
-	isReplaced := h.sessions[a.name] != nil && h.sessions[a.name] != a
+	departure := s.parts[0].Leave(now, &s.member, isKept)
+	isReplaced := listed != nil && listed != r
 	switch {
 	case isKept:
-		h.beginAbsence(a, now+expiry)
-	case missed > 0 && !isReplaced:
-		h.sessions[a.name] = a
-		h.beginAbsence(a, now+lossMemory)
+		h.beginAbsence(r, now+expiry, departure.IsActive)
+	case departure.Missed > 0 && !isReplaced:
+		h.sessions[r.Name()] = r
+		h.beginAbsence(r, now+lossMemory, false)
 	default:
-		h.dropAccount(a)
+		h.dropRecord(r)
 	}
-}
-
-// leaveAccount returns how many messages the account has missed in all, and how many of those were not reported.
-func (s *Subscriber) leaveAccount(now time.Duration, isKept bool) (missed, unreported int64) {
-	h := s.publisher.hub
-	a := s.own()
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.holder = nil
-	if act := a.activity; act != nil {
-		h.waitedInVain(now, a)
-		act.log.Left(now, s.parts[0].dropShare())
-		a.takeCounts(now)
-		unreported = act.unreported
-		act.unreported = 0
-		act.patience = patience{}
-		switch {
-		case !isKept || act.log.Empty():
-			h.endActivity(a)
-		case !h.budget.logsHaveRoom(0, false):
-			act.log.Shrink()
-			h.charge(act)
-		}
-	}
-	a.show()
-	return a.missed, unreported
-}
-
-// The rest of this file runs under the hub's lock.
-
-func (h *Hub) beginAbsence(a *account, expiresAt time.Duration) {
-	ab := &absence{element: h.absent.PushBack(a), expiresAt: expiresAt}
-	ab.cost = absenceCost + int64(len(a.name)+len(a.username)) + int64(a.filterMemory)
-	a.mu.Lock()
-	a.absence = ab
-	if a.activity != nil {
-		ab.cost += activityCost
-	}
-	a.mu.Unlock()
-	h.budget.absent += ab.cost
-	h.trimAbsent()
-}
-
-func (h *Hub) endAbsence(a *account) {
-	if ab := a.absence; ab != nil {
-		h.absent.Remove(ab.element)
-		h.budget.absent -= ab.cost
-	}
-}
-
-// trimAbsent forgets those that have been away longest, until the rest fit.
-func (h *Hub) trimAbsent() {
-	for h.budget.absent > h.budget.part(absentPart) {
-		h.forgetAbsent(h.absent.Front().Value.(*account))
-	}
-}
-
-func (h *Hub) forgetAbsent(a *account) {
-	h.endAbsence(a)
-	h.forgetFilters(a)
-	h.dropAccount(a)
+	return departure.Unreported
 }
 
 // Sweep forgets the sessions that have expired.
@@ -225,10 +135,43 @@ func (h *Hub) Sweep(now time.Duration) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for e := h.absent.Front(); e != nil; {
-		a := e.Value.(*account)
+		r := e.Value.(*record)
 		e = e.Next()
-		if a.absence.expiresAt <= now {
-			h.forgetAbsent(a)
+		if r.absence.expiresAt <= now {
+			h.forgetAbsent(r)
 		}
 	}
+}
+
+// The rest of this file runs under the hub's lock.
+
+func (h *Hub) beginAbsence(r *record, expiresAt time.Duration, isActive bool) {
+	cost := absenceCost + int64(len(r.Name())+len(r.username)) + int64(r.filterMemory)
+	if isActive {
+		cost += account.ActivityCost
+	}
+	r.absence = &absence{element: h.absent.PushBack(r), expiresAt: expiresAt, cost: cost}
+	h.budget.absent += cost
+	h.trimAbsent()
+}
+
+func (h *Hub) endAbsence(r *record) {
+	if r.absence != nil {
+		h.absent.Remove(r.absence.element)
+		h.budget.absent -= r.absence.cost
+		r.absence = nil
+	}
+}
+
+// trimAbsent forgets those that have been away longest, until the rest fit.
+func (h *Hub) trimAbsent() {
+	for h.budget.hasTooManyAbsent() {
+		h.forgetAbsent(h.absent.Front().Value.(*record))
+	}
+}
+
+func (h *Hub) forgetAbsent(r *record) {
+	h.endAbsence(r)
+	h.forgetFilters(r)
+	h.dropRecord(r)
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/topic"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 )
 
 // Options are what a subscription was granted with.
@@ -18,8 +19,8 @@ type Options struct {
 // subscription is one filter of an account's. Publishers read it under a shard's lock.
 type subscription struct {
 	filter string
-	// account is where its messages are due. For a member's shared subscription that is the group's, and only the group's own is in the tree.
-	account *account
+	// record is where its messages are due. For a member's shared subscription that is the group's, and only the group's own is in the tree.
+	record *record
 	Options
 	isGranted bool // by the broker
 	isListed  bool // in the topics of the client's backpressure block
@@ -37,14 +38,14 @@ func (s *Subscriber) Subscribed(now time.Duration, filter string, o Options) {
 		})
 	})
 	if !fits {
-		s.reporter.ReportSubscriber(Report{Event: TooManyFilters, Name: s.own().name})
+		s.reporter.ReportSubscriber(Report{Event: account.TooManyFilters, Name: s.own.Name()})
 	}
 }
 
 // Unsubscribed follows an UNSUBSCRIBE that the broker has answered.
 func (s *Subscriber) Unsubscribed(now time.Duration, filter string) {
 	s.withAccount(func() {
-		if _, known := s.own().find(filter); known {
+		if _, known := s.own.find(filter); known {
 			s.change(now, filter, func(sub *subscription) { sub.isGranted = false })
 		}
 	})
@@ -61,7 +62,7 @@ func (s *Subscriber) withAccount(change func()) {
 	h := s.publisher.hub
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if s.own().holder == s {
+	if s.own.holder == s {
 		change()
 	}
 }
@@ -69,12 +70,8 @@ func (s *Subscriber) withAccount(change func()) {
 // The rest of this file runs under the hub's lock.
 
 func (s *Subscriber) configure(now time.Duration, settings Settings) {
-	a := s.own()
-	a.mu.Lock()
-	a.settings = settings
-	a.hasBlock = s.block != nil
-	a.show()
-	a.mu.Unlock()
+	r := s.own
+	r.Configure(settings, s.block != nil)
 
 	var listed []string
 	if s.block != nil {
@@ -83,18 +80,18 @@ func (s *Subscriber) configure(now time.Duration, settings Settings) {
 	for _, filter := range listed {
 		s.change(now, filter, func(sub *subscription) { sub.isListed = true })
 	}
-	for _, sub := range slices.Clone(a.subscriptions) {
+	for _, sub := range slices.Clone(r.subscriptions) {
 		switch {
 		case sub.isListed && !slices.Contains(listed, sub.filter):
 			s.change(now, sub.filter, func(sub *subscription) { sub.isListed = false })
-		case sub.account != a:
+		case sub.record != r:
 			s.joinGroup(sub)
 		}
 	}
 }
 
-func (a *account) find(filter string) (index int, found bool) {
-	return slices.BinarySearchFunc(a.subscriptions, filter, func(sub *subscription, filter string) int {
+func (r *record) find(filter string) (index int, found bool) {
+	return slices.BinarySearchFunc(r.subscriptions, filter, func(sub *subscription, filter string) int {
 		return strings.Compare(sub.filter, filter)
 	})
 }
@@ -102,77 +99,69 @@ func (a *account) find(filter string) (index int, found bool) {
 // change edits a subscription. It adds one that is not there, if it fits, and removes one that is left neither granted nor listed.
 func (s *Subscriber) change(now time.Duration, filter string, edit func(*subscription)) (fits bool) {
 	h := s.publisher.hub
-	a := s.own()
-	index, known := a.find(filter)
-	if !known && !h.budget.filtersHaveRoom(a, filter, s.block != nil) {
+	r := s.own
+	index, known := r.find(filter)
+	if !known && !h.budget.filtersHaveRoom(r, filter, s.block != nil) {
 		return false
 	}
 	var sub *subscription
 	wasGranted := false
 	h.changeFilters(func() {
 		if !known {
-			a.subscriptions = slices.Insert(a.subscriptions, index, h.newSubscription(a, filter))
+			r.subscriptions = slices.Insert(r.subscriptions, index, h.newSubscription(r, filter, r.Settings()))
 		}
-		sub = a.subscriptions[index]
+		sub = r.subscriptions[index]
 		wasGranted = sub.isGranted
 		edit(sub)
 	})
 	if wasGranted && !sub.isGranted {
-		sub.account.excuseAll(now)
+		// The log does not know which filter brought a message, so it excuses them all.
+		sub.record.ExcuseAll(now)
 	}
 	isKept := sub.isGranted || sub.isListed
 	switch {
-	case sub.account == a:
+	case sub.record == r:
 	case isKept:
 		s.joinGroup(sub)
 	default:
-		s.leaveGroup(now, sub.account)
+		s.leaveGroup(now, sub.record)
 	}
 	if !isKept {
-		a.subscriptions = slices.Delete(a.subscriptions, index, index+1)
-		h.changeFilters(func() { h.endSubscription(a, sub) })
+		r.subscriptions = slices.Delete(r.subscriptions, index, index+1)
+		h.changeFilters(func() { h.endSubscription(r, sub) })
 	}
 	return true
 }
 
 // newSubscription and endSubscription run inside changeFilters.
-func (h *Hub) newSubscription(owner *account, filter string) *subscription {
+func (h *Hub) newSubscription(owner *record, filter string, settings Settings) *subscription {
 	h.budget.chargeFilters(owner, costOf(filter))
 	if topic.IsShared(filter) {
-		return &subscription{filter: filter, account: h.enterGroup(filter, owner.settings)}
+		return &subscription{filter: filter, record: h.enterGroup(filter, settings)}
 	}
-	sub := &subscription{filter: filter, account: owner}
+	sub := &subscription{filter: filter, record: owner}
 	h.filters.Insert(filter, sub)
 	return sub
 }
 
-func (h *Hub) endSubscription(owner *account, sub *subscription) {
+func (h *Hub) endSubscription(owner *record, sub *subscription) {
 	h.budget.chargeFilters(owner, -costOf(sub.filter))
-	if sub.account == owner {
+	if sub.record == owner {
 		h.filters.Remove(sub.filter, sub)
 	} else {
-		h.exitGroup(sub.account)
+		h.exitGroup(sub.record)
 	}
 }
 
 // forgetFilters ends all subscriptions of an account whose session is over.
-func (h *Hub) forgetFilters(a *account) {
-	if len(a.subscriptions) == 0 {
+func (h *Hub) forgetFilters(r *record) {
+	if len(r.subscriptions) == 0 {
 		return
 	}
 	h.changeFilters(func() {
-		for _, sub := range a.subscriptions {
-			h.endSubscription(a, sub)
+		for _, sub := range r.subscriptions {
+			h.endSubscription(r, sub)
 		}
 	})
-	a.subscriptions = nil
-}
-
-// excuseAll follows the end of a subscription. The log does not know which filter brought a message, so it excuses them all.
-func (a *account) excuseAll(now time.Duration) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.activity != nil {
-		a.activity.log.ExcuseAll(now)
-	}
+	r.subscriptions = nil
 }

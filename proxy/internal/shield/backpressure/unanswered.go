@@ -4,13 +4,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 )
 
-const (
-	// maxUnanswered bounds a publisher's unanswered entries, of which a message has one for each subscriber.
-	maxUnanswered = 1 << 16
-)
+// maxUnanswered bounds a publisher's unanswered entries, of which a message has one for each subscriber.
+const maxUnanswered = 1 << 16
 
 // unanswered is where a publisher's QoS 1 and 2 messages stand in the logs, until the broker has answered them.
 // They are in the order of sending, which is nearly always that of the answers.
@@ -19,12 +18,10 @@ type unanswered struct {
 	first   int // entries before it have been answered
 }
 
-// sent is one message in one account's log. A message that is due nowhere has one without an account.
+// sent is one message in one account. A message that is due nowhere has one with an empty entry.
 type sent struct {
-	account  *account
-	activity *activity
-	ref      lag.Ref
-	id       uint16
+	account.Entry
+	id uint16
 }
 
 func (u *unanswered) count() int { return len(u.entries) - u.first }
@@ -36,17 +33,15 @@ func (u *unanswered) skip(m *Message) {
 	}
 }
 
-// awaitAnswer runs under the lock of the entry's account.
-func (p *Publisher) awaitAnswer(now time.Duration, id uint16, entry sent) {
+func (p *Publisher) awaitAnswer(now time.Duration, id uint16, entry account.Entry) {
 	if p.unanswered == nil {
 		p.unanswered = new(unanswered)
 	}
 	if p.unanswered.count() >= maxUnanswered {
-		entry.activity.log.Answered(now, entry.ref, lag.Taken)
+		entry.Answered(now, lag.Taken)
 		return
 	}
-	entry.id = id
-	p.unanswered.entries = append(p.unanswered.entries, entry)
+	p.unanswered.entries = append(p.unanswered.entries, sent{Entry: entry, id: id})
 }
 
 // Answered follows the end of the exchange of each QoS 1 or 2 message that went to the broker.
@@ -62,7 +57,7 @@ func (p *Publisher) Answered(now time.Duration, id uint16, outcome lag.Outcome) 
 	}
 	end := begin
 	for ; end < len(waiting) && waiting[end].id == id; end++ {
-		waiting[end].answer(now, outcome)
+		waiting[end].Answered(now, outcome)
 	}
 	copy(waiting[end-begin:], waiting[:begin]) // those that the answer has passed over move up
 	u.first += end - begin
@@ -72,28 +67,12 @@ func (p *Publisher) Answered(now time.Duration, id uint16, outcome lag.Outcome) 
 	}
 }
 
-func (entry *sent) answer(now time.Duration, outcome lag.Outcome) {
-	a := entry.account
-	if a == nil {
-		return
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.activity != entry.activity {
-		return
-	}
-	a.activity.log.Answered(now, entry.ref, outcome)
-	if outcome == lag.Refused {
-		a.dispatch()
-	}
-}
-
 // Rest frees the tables of a publisher that has gone quiet.
 func (p *Publisher) Rest() {
 	if p.unanswered != nil && p.unanswered.count() == 0 {
 		p.unanswered = nil
 	}
-	if p.places != nil && p.places[0].at == nil && p.places[1].at == nil {
+	if p.places != nil && p.places[0].At() == nil && p.places[1].At() == nil {
 		p.places = nil
 	}
 }
@@ -101,7 +80,7 @@ func (p *Publisher) Rest() {
 func (p *Publisher) abandonUnanswered() {
 	if u := p.unanswered; u != nil {
 		for _, entry := range u.entries[u.first:] {
-			entry.answer(0, lag.Unknown)
+			entry.Answered(0, lag.Unknown)
 		}
 	}
 	p.unanswered = nil

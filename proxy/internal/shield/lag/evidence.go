@@ -31,6 +31,8 @@ type evidence struct {
 	seconds    [4]second     // the same for the rounds that ended in each of the last few seconds
 	lastOldest time.Duration // and for the last round, however long ago that was
 
+	dryBefore time.Duration // an answered ping has shown that the broker had nothing which it took before this
+
 	extraRound time.Duration
 	lateAt     time.Duration // when a passed message last came
 	disorderAt time.Duration // the same, for one that a message of its own stream seemed to have overtaken
@@ -54,6 +56,7 @@ func (v *evidence) delivered(now, sentAt time.Duration) {
 func (v *evidence) cameLate(now time.Duration, e *entry) {
 	v.extraRound = min(max(v.extra(now), 2*(now-e.passedAt)), longestRound)
 	v.lateAt = now
+	v.dryBefore = 0
 	if e.overtaken { // another publisher sends the same content, perhaps not through sluice
 		v.disorderAt = now
 	}
@@ -63,8 +66,8 @@ func (v *evidence) extra(now time.Duration) time.Duration {
 	return v.extraRound >> ((now - v.lateAt) / forgetTime)
 }
 
-// provenBefore is the time before which the deliveries of the last ProofTime prove a taken message missed.
-func (v *evidence) provenBefore(now time.Duration) time.Duration {
+// oldestLately is when the oldest message was sent that has been delivered in the last ProofTime, or else in the last round.
+func (v *evidence) oldestLately(now time.Duration) time.Duration {
 	oldest := v.lastOldest
 	if v.began != 0 {
 		oldest = min(oldest, v.oldest)
@@ -74,7 +77,7 @@ func (v *evidence) provenBefore(now time.Duration) time.Duration {
 			oldest = min(oldest, s.oldest)
 		}
 	}
-	return min(oldest-orderMargin, now-ProofTime)
+	return oldest
 }
 
 // noteNews has the passed messages searched for a while.
@@ -106,6 +109,12 @@ func (l *Log) EndRound(now time.Duration) {
 	v.began = 0
 	v.oldest = 0
 	l.PassBefore(now, v.lastOldest)
+}
+
+// RanDry is PassBefore for a broker that has been shown to have nothing to deliver.
+func (l *Log) RanDry(now, before time.Duration) {
+	l.evidence.dryBefore = before
+	l.PassBefore(now, before)
 }
 
 // PassBefore passes the messages that the broker had taken before some time.
@@ -170,7 +179,7 @@ func (l *Log) ReviewAt() time.Duration { return l.evidence.reviewAt }
 // Review counts as missed the passed messages against which the deliveries have stood for long enough.
 func (l *Log) Review(now time.Duration) {
 	v := &l.evidence
-	l.MissBefore(now, v.provenBefore(now))
+	l.MissBefore(now, min(v.oldestLately(now)-orderMargin, now-ProofTime))
 	v.reviewAt = 0
 	mayRipen := now < v.newestAt+ProofTime+2*time.Second
 	if mayRipen && l.PassedSince() != 0 {
@@ -180,10 +189,12 @@ func (l *Log) Review(now time.Duration) {
 
 // MissBefore counts as missed the passed messages that the broker had taken before some time,
 // and those that were overtaken in their own stream ProofTime ago.
-func (l *Log) MissBefore(now, before time.Duration) {
+func (l *Log) MissBefore(now, before time.Duration) { l.missBefore(now, before, now-ProofTime) }
+
+func (l *Log) missBefore(now, before, overtakenBy time.Duration) {
 	l.lists[passed].each(l.slots, func(i int32) bool {
 		e := &l.slots[i]
-		longOvertaken := e.overtaken && now >= max(e.passedAt, l.evidence.disorderAt)+ProofTime
+		longOvertaken := e.overtaken && e.passedAt <= overtakenBy && l.evidence.disorderAt <= max(now-ProofTime, 0)
 		arrivedBy := e.takenAt + time.Duration(e.uploadTime)*time.Second
 		if e.takenAt != 0 && (longOvertaken || arrivedBy < before) {
 			l.miss(now, i)

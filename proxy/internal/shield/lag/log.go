@@ -307,14 +307,13 @@ func (l *Log) isExcused(e *entry) bool { return e.excused || e.sentAt <= l.excus
 
 // Left follows the end of the subscriber's connection, on which it left some deliveries unacknowledged.
 // The broker forgets what it does not keep, and will send those again.
+//
+// A device may never stay for ProofTime, so the evidence that there is must do.
 func (l *Log) Left(now time.Duration, unacknowledged int64) {
-	for _, from := range [2]*list{&l.lists[passed], &l.lists[due]} {
-		from.each(l.slots, func(i int32) bool {
-			e := &l.slots[i]
-			switch {
-			case e.overtaken && e.takenAt != 0: // nothing can contradict that any more
-				l.miss(now, i)
-			case !e.kept:
+	l.missBefore(now, max(l.evidence.oldestLately(now)-orderMargin, l.evidence.dryBefore), now)
+	for s := range states {
+		l.lists[s].each(l.slots, func(i int32) bool {
+			if !l.slots[i].kept {
 				l.remove(i)
 			}
 			return true
@@ -322,7 +321,6 @@ func (l *Log) Left(now time.Duration, unacknowledged int64) {
 	}
 	l.AddUnlogged(now, now, unacknowledged)
 	l.unlogged.excused += unacknowledged
-	l.Forget(math.MaxInt64)
 	l.evidence = evidence{}
 }
 

@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"slices"
@@ -13,8 +13,7 @@ const reportPause = time.Minute
 
 // share is one connection's part in an account's activity.
 type share struct {
-	subscriber *Subscriber
-	activity   *activity
+	activity *activity
 
 	// What the present event has done. Only the connection's own events touch these.
 	handled   int64         // deliveries that have left its hands
@@ -37,20 +36,18 @@ func (sh *share) renewDebt() {
 	}
 }
 
-// The rest of this file runs under the account's lock.
-
-// shareIn returns the connection's share in an account's activity, and makes one if there is none.
-func (s *Subscriber) shareIn(pt *part) *share {
+// currentShare returns the connection's share in the account's activity, and makes one if there is none.
+func (pt *Part) currentShare() *share {
 	act := pt.account.activity
 	if pt.share == nil || pt.share.activity != act {
-		pt.share = &share{subscriber: s, activity: act}
+		pt.share = &share{activity: act}
 		act.shares = append(act.shares, pt.share)
 	}
 	return pt.share
 }
 
 // dropShare takes a connection out of an account's activity, and returns how many deliveries it had not finished.
-func (pt *part) dropShare() (inHand int64) {
+func (pt *Part) dropShare() (inHand int64) {
 	sh := pt.share
 	act := pt.account.activity
 	pt.share = nil
@@ -67,34 +64,26 @@ func (pt *part) dropShare() (inHand int64) {
 	return max(sh.inHand-sh.handled, 0)
 }
 
-// outcome is what one event of a connection has led to in one account.
-type outcome struct {
-	deadline time.Duration
-	events   [4]Event
-	missed   int64 // to be reported
-}
-
-// settleShare applies what an event has done to an active account, and moves that account's timers on.
-func (s *Subscriber) settleShare(now time.Duration, pt *part, p Progress) (o outcome) {
-	h := s.publisher.hub
+// settle applies what an event has done to an active account, and moves that account's timers on.
+func (pt *Part) settle(now time.Duration, p *Progress) (o Outcome) {
 	a := pt.account
 	act := a.activity
-	sh := s.shareIn(pt)
+	sh := pt.currentShare()
 	if act.line.Len() > 0 {
 		act.patience.noteWaiting(now)
 	}
-	lapsed := h.measure(now, a, s.done)
+	lapsed := a.measure(now, p.Done)
 	if lapsed && a.automatic() != nil && act.line.Len() > 0 {
-		o.events[0] = TooSlow
+		o.report(TooSlow)
 	}
 	hasMoved := sh.finished.Messages > 0 || (sh.handled > 0 && sh.unfinished.Messages == 0)
 	brokerHeard := sh.arrived
-	s.applyWork(now, sh, p)
+	sh.apply(now, p)
 	a.delivered.Add(sh.delivered)
 	sh.delivered = 0
 
 	if act.probe.by == sh && p.PingsAnswered >= act.probe.number {
-		ranDry := h.endProbe(now, a)
+		ranDry := a.endProbe(now)
 		hasMoved = hasMoved || ranDry
 		brokerHeard = true
 	}
@@ -106,11 +95,12 @@ func (s *Subscriber) settleShare(now time.Duration, pt *part, p Progress) (o out
 	found := a.takeCounts(now)
 	if found > 0 && !act.reportedFound {
 		act.reportedFound = true
-		o.events[3] = Found
+		o.report(Found)
 	}
-	h.shrinkLog(a)
+	a.shrinkLog()
 	if act.unreported > 0 && now >= act.nextReportAt() {
-		o.missed = act.unreported
+		o.report(Missed)
+		o.Missed = act.unreported
 		act.unreported = 0
 		act.reportedAt = now
 		act.reportedFound = false
@@ -118,25 +108,25 @@ func (s *Subscriber) settleShare(now time.Duration, pt *part, p Progress) (o out
 
 	caughtUp := a.regainPatience(now, hasMoved, brokerHeard)
 	if caughtUp {
-		o.events[1] = CaughtUp
+		o.report(CaughtUp)
 	}
-	o.events[2] = a.losePatience(now)
-	if a.verdict == stranger && !a.hasBlock && h.distrustsStrangers(now) {
+	o.report(a.losePatience(now))
+	if a.verdict == stranger && !a.hasBlock && a.commons.DistrustsStrangers(now) {
 		act.line.WakeAll()
 	}
 	a.show()
 	if at := act.restsAt(); at != 0 && at <= now {
-		h.endActivity(a)
+		a.endActivity()
 		pt.share = nil
 		return o
 	}
-	s.pingIfNeeded(now, sh, p)
-	o.deadline = a.deadline(now)
+	o.WantsPing = a.wantsPing(now, sh, p)
+	o.Deadline = a.deadline(now)
 	return o
 }
 
-// applyWork takes what the connection has finished off the lag.
-func (s *Subscriber) applyWork(now time.Duration, sh *share, p Progress) {
+// apply takes what the connection has finished off the lag.
+func (sh *share) apply(now time.Duration, p *Progress) {
 	act := sh.activity
 	handled := min(sh.handled, sh.inHand)
 	sh.inHand -= handled
@@ -144,21 +134,21 @@ func (s *Subscriber) applyWork(now time.Duration, sh *share, p Progress) {
 	rest := minusToZero(sh.unfinished, sh.finished)
 	act.unfinished = act.unfinished.Minus(sh.unfinished).Plus(rest)
 	sh.unfinished = rest
-	if took := s.traffic.pingTook; took != 0 {
-		act.distance.pinged(took)
+	if p.PingTook != 0 {
+		act.distance.pinged(p.PingTook)
 	}
 	act.distance.add(now, sh.finished)
 
-	if s.done.messages() > 0 || handled > 0 {
+	if p.Done.messages() > 0 || handled > 0 {
 		act.patience.progressAt = now
 		act.probe.finishingAt = now
 	}
-	if s.others > 0 {
-		act.probe.othersDelivered(now, s.others)
+	if p.Others > 0 {
+		act.probe.othersDelivered(now, p.Others)
 	}
-	paid := s.done.acked
+	paid := p.Done.Acked
 	if sh.unacked == 0 { // it was only waiting for its socket
-		paid = s.done.messages()
+		paid = p.Done.messages()
 	}
 	wasIdle := !sh.isBusy
 	sh.owes = max(sh.owes-paid, 0)
@@ -182,21 +172,20 @@ func minusToZero(a, b credit.Amount) credit.Amount {
 	return rest
 }
 
-// pingIfNeeded asks for the pings that the account needs beyond those after every few acks.
-func (s *Subscriber) pingIfNeeded(now time.Duration, sh *share, p Progress) {
-	act := sh.activity
+// wantsPing reports whether the account needs a ping beyond those after every few acks.
+func (a *Account) wantsPing(now time.Duration, sh *share, p *Progress) bool {
+	act := a.activity
 	if at := act.probeAt(now); at != 0 && at <= now {
-		act.startProbe(now, sh)
+		act.startProbe(now, sh, p.PingsSent+1)
+		return true
 	}
-	if act.line.Len() == 0 || p.PingsAnswered < s.lastPing {
-		return
+	if act.line.Len() == 0 || p.PingsAnswered < p.PingsSent {
+		return false
 	}
 	// With little room left, the acks would never add up to a ping while publishers wait for it.
-	awaitsProof := sh.inHand == 0 && s.traffic.unpinged.Messages > 0
-	lacksDistance := act.distance.ping == 0 && s.block == nil
-	if awaitsProof || lacksDistance {
-		s.askForPing(now)
-	}
+	awaitsProof := sh.inHand == 0 && p.HasUnpingedAcks
+	lacksDistance := act.distance.ping == 0 && !a.hasBlock
+	return awaitsProof || lacksDistance
 }
 
 func (act *activity) nextReportAt() time.Duration {
@@ -207,7 +196,7 @@ func (act *activity) nextReportAt() time.Duration {
 }
 
 // deadline is when an active account needs an event of one of its connections.
-func (a *account) deadline(now time.Duration) time.Duration {
+func (a *Account) deadline(now time.Duration) time.Duration {
 	act := a.activity
 	// Publishers do not wake a subscriber for each message, or each time that they wait. So it looks now and then by itself.
 	first := now + restTime

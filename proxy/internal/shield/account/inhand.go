@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"slices"

@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"slices"
@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	// While publishers wait, the broker is asked after firstQuiet without a delivery. Some brokers answer pings ahead of
-	// their queues, so that must be longer than a pause of theirs. Each probe in a row that passes messages halves it.
+	// While many messages are due, the broker is asked after firstQuiet without a delivery. Some brokers answer pings ahead of
+	// their queues, so that must be longer than a pause of theirs. Each probe in a row that lets publishers go on halves it.
 	firstQuiet = 180 * time.Millisecond
-	// idleQuiet takes its place while nobody waits, and probes are then idlePause apart.
+	// idleQuiet takes its place while there are few. While nobody waits, probes are idlePause apart.
 	idleQuiet = 500 * time.Millisecond
 	idlePause = time.Second
 	// othersQuiet takes its place while the subscriber is busy with other messages, behind which the broker may be queuing ours.
@@ -64,16 +64,14 @@ func (p *probe) othersDelivered(now time.Duration, n int32) {
 	}
 }
 
-// The rest of this file runs under the account's lock.
-
 // quiet is how long a due message must have gone without any delivery before the broker is asked.
 func (act *activity) quiet(now time.Duration) time.Duration {
 	p := &act.probe
 	usual := firstQuiet
 	switch {
-	case act.line.Len() == 0:
+	case act.line.Len() == 0 && act.log.Due() < leastBacklog:
 		usual = idleQuiet
-	case now < p.passedAt+idlePause:
+	case act.line.Len() > 0 && now < p.passedAt+idlePause:
 		usual >>= p.halvings
 	}
 	return max(usual, act.log.RoundLength(now))
@@ -111,16 +109,16 @@ func (act *activity) probeAt(now time.Duration) time.Duration {
 	return max(at, p.answeredAt+pause)
 }
 
-func (act *activity) startProbe(now time.Duration, by *share) {
+func (act *activity) startProbe(now time.Duration, by *share, ping int64) {
 	p := &act.probe
 	p.by = by
-	p.number = by.subscriber.askForPing(now)
+	p.number = ping
 	p.sentAt = now
 	p.spoiled = act.isBusy()
 }
 
 // endProbe follows the answer to the ping, and reports whether that showed the broker to have nothing more.
-func (h *Hub) endProbe(now time.Duration, a *account) (ranDry bool) {
+func (a *Account) endProbe(now time.Duration) (ranDry bool) {
 	act := a.activity
 	p := &act.probe
 	p.by = nil
@@ -133,7 +131,11 @@ func (h *Hub) endProbe(now time.Duration, a *account) (ranDry bool) {
 		return false
 	}
 	before := act.log.Holding()
-	act.log.PassBefore(now, p.sentAt-quiet/2)
+	if p.spoiled {
+		act.log.PassBefore(now, p.sentAt-quiet/2)
+	} else {
+		act.log.RanDry(now, p.sentAt-quiet/2)
+	}
 	if !p.spoiled && p.sentAt >= p.calmSince+lag.ProofTime {
 		act.log.MissBefore(now, p.sentAt-lag.ProofTime)
 	}
@@ -143,20 +145,20 @@ func (h *Hub) endProbe(now time.Duration, a *account) (ranDry bool) {
 		act.distance.add(now, passed)
 	}
 	if passed.Messages > 0 && act.line.Len() > 0 {
-		h.noteWithheld(now, a)
+		a.noteWithheld(now)
 	}
 	return !p.spoiled
 }
 
 // noteWithheld follows a probe that let waiting publishers go on.
-func (h *Hub) noteWithheld(now time.Duration, a *account) {
+func (a *Account) noteWithheld(now time.Duration) {
 	const maxHalvings = 5
 	p := &a.activity.probe
 	if now >= p.passedAt+idlePause+othersQuiet {
 		p.halvings = 0
 	}
 	if !a.hasBlock && (a.verdict == stranger || p.halvings > 0) {
-		h.waitedInVain(now, a)
+		a.waitedInVain(now)
 		p.starved = true
 	}
 	p.halvings = min(p.halvings+1, maxHalvings)

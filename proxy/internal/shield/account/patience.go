@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"slices"
@@ -44,11 +44,9 @@ func (p *patience) lastWait(now time.Duration) time.Duration {
 	return min(p.waitedAt-p.waitingSince, trialTime+tick)
 }
 
-// The rest of this file runs under the account's lock.
-
 // giveUpAt is when the account will have got nowhere for too long, or zero.
 // A subscriber without a block that hangs is too slow long before that, so there it is the broker that is silent.
-func (a *account) giveUpAt() time.Duration {
+func (a *Account) giveUpAt() time.Duration {
 	act := a.activity
 	if act.holding().Messages == 0 || !a.wouldHold() {
 		return 0
@@ -63,7 +61,7 @@ func (a *account) giveUpAt() time.Duration {
 }
 
 // losePatience gives the account up if it is time, and returns what there is to report.
-func (a *account) losePatience(now time.Duration) Event {
+func (a *Account) losePatience(now time.Duration) Event {
 	act := a.activity
 	p := &act.patience
 	auto := a.automatic()
@@ -89,13 +87,15 @@ func (a *account) losePatience(now time.Duration) Event {
 	p.givenUp = true
 	p.brokerSilent = event == BrokerSilent
 	act.renewDebts()
-	a.settings.Counters.GiveUps.Add(1)
+	if a.hasBlock {
+		a.settings.Counters.GiveUps.Add(1)
+	}
 	return event
 }
 
 // regainPatience has publishers wait again for an account that was given up, and reports whether it has done so.
 // hasMoved says that messages have just come off its lag, and brokerHeard that the broker has delivered or answered.
-func (a *account) regainPatience(now time.Duration, hasMoved, brokerHeard bool) bool {
+func (a *Account) regainPatience(now time.Duration, hasMoved, brokerHeard bool) bool {
 	act := a.activity
 	p := &act.patience
 	if !p.givenUp {

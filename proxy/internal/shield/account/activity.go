@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"slices"
@@ -30,7 +30,7 @@ type activity struct {
 	reportedAt    time.Duration // when a loss was last reported
 	unreported    int64
 	overcounted   int64 // in the counter of missed messages
-	charged       int   // to the hub's budget
+	charged       int   // to the commons
 	reportedFound bool  // since the last report of a loss
 	isOutrun      bool  // its last message did not hold, as another subscriber is far faster
 }
@@ -66,10 +66,8 @@ func (act *activity) restsAt() time.Duration {
 	return act.movedAt + restTime
 }
 
-// The rest of this file runs under the account's lock.
-
 // beginActivity returns the account's activity, and makes one if there is none.
-func (h *Hub) beginActivity(now time.Duration, a *account) *activity {
+func (a *Account) beginActivity(now time.Duration) *activity {
 	if a.activity != nil {
 		return a.activity
 	}
@@ -77,7 +75,7 @@ func (h *Hub) beginActivity(now time.Duration, a *account) *activity {
 	act.probe.begin(now)
 	a.activity = act
 	a.isActive.Store(true)
-	h.charge(act)
+	a.charge()
 	a.beginPace(now)
 	a.show()
 	a.wakeMembers() // to set their timers, as no delivery may ever come
@@ -85,69 +83,39 @@ func (h *Hub) beginActivity(now time.Duration, a *account) *activity {
 }
 
 // endActivity frees an account's activity, and whoever still waits there.
-func (h *Hub) endActivity(a *account) {
+func (a *Account) endActivity() {
 	act := a.activity
 	if act == nil {
 		return
 	}
 	a.releaseLine()
-	h.budget.logs.Add(-int64(act.charged))
+	a.commons.memory.Add(-int64(act.charged))
 	a.activity = nil
 	a.isActive.Store(false)
 	a.show()
 }
 
-// charge brings the budget up to date with an activity's memory.
-func (h *Hub) charge(act *activity) {
-	cost := activityCost + act.log.Memory()
-	h.budget.logs.Add(int64(cost - act.charged))
+// charge brings the budget up to date with the activity's memory.
+func (a *Account) charge() {
+	act := a.activity
+	cost := ActivityCost + act.log.Memory()
+	a.commons.memory.Add(int64(cost - act.charged))
 	act.charged = cost
 }
 
-// enter adds a message that has gone to the broker. It returns a nil activity if the message could only be counted.
-func (h *Hub) enter(now time.Duration, a *account, m *lag.Message) (*activity, lag.Ref) {
-	if a.absence != nil && a.activity == nil && !h.budget.logsHaveRoom(activityCost, false) {
-		a.absence.count(now)
-		return nil, lag.Ref{}
-	}
-	act := h.beginActivity(now, a)
-	if act.log.Full() && h.logMayGrow(a) {
-		act.log.Grow()
-		h.charge(act)
-	}
-	if m.Weight > 0 && act.holding().Messages == 0 {
-		act.patience.progressAt = now
-	}
-	// Members of a group that connect elsewhere take their part of its messages unseen. Brokers drop only from
-	// long queues, so a group's message counts as missed only if it was sent beyond the limit.
-	if a.group != nil && act.behind() <= a.limit().Messages*5/4 {
-		m.Excused = true
-	}
-	act.movedAt = now
-	return act, act.log.Add(now, m)
-}
-
-func (h *Hub) logMayGrow(a *account) bool {
-	log := &a.activity.log
-	if log.Capacity() < minLog && a.isConnected() {
-		return true
-	}
-	return log.Capacity() < maxLog && h.budget.logsHaveRoom(log.Memory(), a.isConnected())
-}
-
 // shrinkLog gives back the memory of a log that a burst has made large, once it is empty.
-func (h *Hub) shrinkLog(a *account) {
+func (a *Account) shrinkLog() {
 	log := &a.activity.log
 	if log.Empty() && !log.Remembers() && int64(log.Capacity()) > 8*a.limit().Messages {
 		log.Shrink()
-		h.charge(a.activity)
+		a.charge()
 	}
 }
 
 // takeCounts adds what the log has found to the account's figures. It returns how many missed messages have come after all.
-func (a *account) takeCounts(now time.Duration) (found int64) {
+func (a *Account) takeCounts(now time.Duration) (found int64) {
 	counts := a.activity.log.TakeCounts()
-	if counts.Released > 0 {
+	if counts.Released > 0 && a.hasBlock {
 		a.settings.Counters.LagCleared.Add(counts.Released)
 	}
 	act := a.activity

@@ -1,4 +1,4 @@
-package backpressure
+package account
 
 import (
 	"time"
@@ -40,14 +40,13 @@ const (
 	tooSlow                 // it is under min_rate, or has hung
 )
 
-// work is what a connection has finished during one event, on any topic.
-type work struct {
-	acked, written int32 // messages: acknowledged, and QoS 0 that its socket has taken
-	ackedBytes     int64
-	writtenBytes   int64
+// Work is what a connection has finished during one event, on any topic.
+type Work struct {
+	Acked, Written           int32 // messages: acknowledged, and QoS 0 that its socket has taken
+	AckedBytes, WrittenBytes int64
 }
 
-func (w work) messages() int32 { return w.acked + w.written }
+func (w Work) messages() int32 { return w.Acked + w.Written }
 
 func units(messages int32, bytes int64) float64 { return float64(messages) + float64(bytes)/unitSize }
 
@@ -83,11 +82,11 @@ func timeFor(units, rate float64) time.Duration {
 	return time.Duration(units / rate * float64(time.Second))
 }
 
-func (p *pace) add(busy time.Duration, done work, minRate float64) {
-	acked := units(done.acked, done.ackedBytes)
-	all := acked + units(done.written, done.writtenBytes)
+func (p *pace) add(busy time.Duration, done Work, minRate float64) {
+	acked := units(done.Acked, done.AckedBytes)
+	all := acked + units(done.Written, done.WrittenBytes)
 	p.ackedUnits += acked
-	p.writtenBytes += done.writtenBytes
+	p.writtenBytes += done.WrittenBytes
 	p.units += all
 	p.busy += busy
 	for p.busy > max(memoryTime, 2*fullSlack(minRate)) || p.units > memoryUnits {
@@ -97,9 +96,7 @@ func (p *pace) add(busy time.Duration, done work, minRate float64) {
 	p.slack = min(max(p.slack-busy, -busy)+timeFor(all, minRate), fullSlack(minRate))
 }
 
-// The rest of this file runs under the account's lock.
-
-func (a *account) minRate() float64 {
+func (a *Account) minRate() float64 {
 	if auto := a.settings.Upstream.AutoBackpressure; auto != nil {
 		return auto.MinRate
 	}
@@ -107,7 +104,7 @@ func (a *account) minRate() float64 {
 }
 
 // beginPace starts a new activity's measurement. Only the verdict is kept from the last.
-func (a *account) beginPace(now time.Duration) {
+func (a *Account) beginPace(now time.Duration) {
 	switch {
 	case a.verdict == judged:
 		a.verdict = proven
@@ -120,13 +117,13 @@ func (a *account) beginPace(now time.Duration) {
 	}
 }
 
-func (a *account) hasBacklog() bool {
+func (a *Account) hasBacklog() bool {
 	act := a.activity
 	return act.behind() >= leastBacklog || act.holding().Bytes >= a.baseLimit().Bytes/2
 }
 
 // measure takes an event's work, before that is taken off the lag. It reports whether the subscriber has just become too slow.
-func (h *Hub) measure(now time.Duration, a *account, done work) (lapsed bool) {
+func (a *Account) measure(now time.Duration, done Work) (lapsed bool) {
 	p := &a.activity.pace
 	until := now
 	if p.tickAt != 0 { // if the tick is late then sluice has not been running, and acks may lie unread
@@ -154,7 +151,7 @@ func (h *Hub) measure(now time.Duration, a *account, done work) (lapsed bool) {
 			p.busy = 0
 		}
 	case p.slack <= 0, hasHadTrial && !isFast:
-		h.lapse(now, a)
+		a.lapse(now)
 		return true
 	case a.verdict == stranger:
 		hasShownEnough := timeFor(p.ackedUnits, minRate) >= proofTime || p.writtenBytes >= proofBytes
@@ -169,8 +166,8 @@ func (h *Hub) measure(now time.Duration, a *account, done work) (lapsed bool) {
 	return false
 }
 
-func (h *Hub) lapse(now time.Duration, a *account) {
-	h.waitedInVain(now, a)
+func (a *Account) lapse(now time.Duration) {
+	a.waitedInVain(now)
 	p := &a.activity.pace
 	if isHabit := a.slowAt != 0 && now < a.slowAt+forgiveTime; isHabit {
 		p.notBefore = now + penalty*a.activity.patience.lastWait(now)
@@ -181,22 +178,18 @@ func (h *Hub) lapse(now time.Duration, a *account) {
 }
 
 // waitedInVain keeps publishers from waiting for any stranger for a while, if they have just waited for this one to no purpose.
-func (h *Hub) waitedInVain(now time.Duration, a *account) {
+func (a *Account) waitedInVain(now time.Duration) {
 	if a.verdict != stranger || a.hasBlock {
 		return
 	}
 	until := now + penalty*a.activity.patience.lastWait(now)
-	if until > time.Duration(h.distrustUntil.Load()) {
-		h.distrustUntil.Store(int64(until))
+	if until > time.Duration(a.commons.distrustUntil.Load()) {
+		a.commons.distrustUntil.Store(int64(until))
 	}
 }
 
-func (h *Hub) distrustsStrangers(now time.Duration) bool {
-	return now < time.Duration(h.distrustUntil.Load())
-}
-
 // settlePace ends an event, and returns when the pace is to be measured again, or zero.
-func (a *account) settlePace(now time.Duration) time.Duration {
+func (a *Account) settlePace(now time.Duration) time.Duration {
 	p := &a.activity.pace
 	p.wasBusy = a.activity.isBusy()
 	switch {
@@ -209,7 +202,7 @@ func (a *account) settlePace(now time.Duration) time.Duration {
 }
 
 // showSpeed publishes the speed of a subscriber that others can be compared with.
-func (a *account) showSpeed() {
+func (a *Account) showSpeed() {
 	act := a.activity
 	speed := a.speed.Load()
 	switch {
@@ -218,7 +211,7 @@ func (a *account) showSpeed() {
 	case act == nil:
 	case act.probe.starved, act.patience.givenUp:
 		speed = 0
-	case act.isOutrun && act.behind() > automaticLimit.Messages/2:
+	case act.isOutrun && act.behind() > AutomaticLimit().Messages/2:
 		// A distant subscriber is faster for having more than the limit on its way, and would lose that if it were waited for.
 		speed = min(speed, uint32(act.pace.speed()))
 	case act.pace.units >= leastBacklog:

@@ -1,0 +1,38 @@
+package account
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// maxLog is the most messages in one account's log, and minLog is what a connected one gets however short memory is.
+	maxLog = 1 << 16
+	minLog = 16
+	// ActivityCost is about how many bytes an account takes while it has messages, besides its log.
+	ActivityCost = 1024
+)
+
+// Commons is what the accounts of one upstream share. It is safe for concurrent use.
+type Commons struct {
+	memoryLimit, memory atomic.Int64
+	// distrustUntil is the time until which publishers wait for no stranger.
+	distrustUntil atomic.Int64
+}
+
+// SetMemoryLimit bounds the accounts' activity. Those that are away may grow only in the first half of that.
+func (c *Commons) SetMemoryLimit(bytes int64) { c.memoryLimit.Store(bytes) }
+
+// hasRoom reports whether an account's activity may take some more bytes.
+func (c *Commons) hasRoom(more int, isConnected bool) bool {
+	most := c.memoryLimit.Load()
+	if !isConnected {
+		most /= 2
+	}
+	return c.memory.Load()+int64(more) <= most
+}
+
+// DistrustsStrangers reports whether publishers have lately waited in vain for one, and so wait for none.
+func (c *Commons) DistrustsStrangers(now time.Duration) bool {
+	return now < time.Duration(c.distrustUntil.Load())
+}
