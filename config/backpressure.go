@@ -1,13 +1,14 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/hashicorp/hcl/v2"
 
+	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/policy"
 )
 
@@ -52,30 +53,39 @@ func (l *loader) backpressure(block *hcl.Block, p *policy.Policy, clustered bool
 
 func explainBackpressure(p *policy.Policy) []setting {
 	enabled := p.Backpressure != nil
-	if !enabled {
+	switch {
+	case enabled:
+		return backpressureSettings(p.Backpressure, &enabled)
+	case p.NoBackpressure:
 		return []setting{flag("enabled", &enabled)}
 	}
-	return backpressureSettings(p.Backpressure, &enabled)
+	return []setting{{name: "enabled", show: func() string { return "as the upstream's auto_backpressure" }}}
 }
 
-// topicFilter checks a filter by the rules of MQTT. One that breaks them would match nothing, and so protect nothing.
-func topicFilter(s string) (string, error) {
-	if s == "" || strings.ContainsRune(s, 0) || !utf8.ValidString(s) {
-		return "", fmt.Errorf("%q is not a topic filter: write one such as \"site/#\"", s)
+func topicFilter(s string) (string, error) { return s, topic.CheckFilter(s) }
+
+// autoBackpressure decodes an upstream's auto_backpressure block over the defaults.
+func (l *loader) autoBackpressure(block *hcl.Block, u *Upstream) {
+	enabled := true
+	s := l.decode(block, []setting{
+		flag("enabled", &enabled),
+		parsed("min_rate", &u.AutoBackpressure.MinRate, minRate),
+		duration("patience", &u.AutoBackpressure.Patience, time.Millisecond, maxDuration),
+	})
+	if !enabled {
+		u.AutoBackpressure = nil
+		l.warnIfDisabled(s)
 	}
-	levels := strings.Split(s, "/")
-	if levels[0] == "$share" && (len(levels) < 3 || levels[1] == "") {
-		return "", fmt.Errorf("%q lacks a part: a shared subscription is \"$share/GROUP/FILTER\"", s)
+}
+
+// minRate refuses zero, with which a subscriber that barely moves would set the pace for all.
+func minRate(s string) (float64, error) {
+	n, err := parsePerSecond(s)
+	switch {
+	case err != nil:
+		return 0, fmt.Errorf("%q is not a number from 0.001 to 1000000000: write the messages a second as min_rate = 1000", s)
+	case n == 0:
+		return 0, errors.New("it must be above 0: to wait for a subscriber of any speed, give its policy backpressure {}")
 	}
-	for i, level := range levels {
-		switch {
-		case level == "*":
-			return "", fmt.Errorf("%q has a *, which MQTT takes literally: write + for one level, or # for all below", s)
-		case level == "#" && i < len(levels)-1:
-			return "", fmt.Errorf("%q has a # before its end: write + for one level", s)
-		case len(level) > 1 && strings.ContainsAny(level, "+#"):
-			return "", fmt.Errorf("%q has a wildcard that is not a whole level: write \"site/+/power\" or \"site/#\", and several filters as a list", s)
-		}
-	}
-	return s, nil
+	return n, nil
 }

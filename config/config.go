@@ -24,7 +24,11 @@ type Config struct {
 	Policies       policy.Set
 
 	origins map[string]map[string]string // by policy and setting: where it was given
+	simple  bool
 }
+
+// IsSimple reports whether the configuration was made by Simple, so that there is no file to edit.
+func (c *Config) IsSimple() bool { return c.simple }
 
 // Log is the log block.
 type Log struct {

@@ -230,7 +230,7 @@ func (c *Config) Explain(p *policy.Policy) (values []Value) {
 		for _, s := range settings {
 			name := prefix + s.name
 			origin := cmp.Or(c.origins[p.Name][name], "built in")
-			values = append(values, Value{Name: name, Value: explainValue(s), Origin: origin})
+			values = append(values, Value{Name: name, Value: explainValue(name, s), Origin: origin})
 		}
 	}
 	add("", policySettings(p))
@@ -244,13 +244,17 @@ func (c *Config) Explain(p *policy.Policy) (values []Value) {
 }
 
 // explainValue shows a setting's value, or what it means if it is zero or empty.
-func explainValue(s setting) string {
+func explainValue(fullName string, s setting) string {
 	value := s.show()
 	isZero := slices.Contains([]string{"", "0", "0B", "0s"}, value)
 	switch {
 	case !isZero, s.name == "maximum_qos", s.name == "topic_aliases": // for these, 0 is a limit like any other
 		return value
-	case s.name == "window":
+	case fullName == "receive_maximum":
+		return fmt.Sprintf("the broker's, up to %d, or %d", policy.LargestReceiveMaximum, policy.DefaultReceiveMaximum)
+	case fullName == "to_broker.window":
+		return fmt.Sprintf("%d, and grows for QoS 1", policy.FirstBrokerWindow)
+	case fullName == "to_client.window":
 		return fmt.Sprintf("its Receive Maximum, or %d", policy.DefaultClientWindow)
 	case s.name == "topics":
 		return "what it subscribes to"

@@ -25,7 +25,7 @@ func TestTheShieldAdaptsUnlessItIsToldNotTo(t *testing.T) {
 	}
 }
 
-func TestBackpressureIsOffByDefaultAndIsInheritedSettingBySetting(t *testing.T) {
+func TestABackpressureBlockIsInheritedSettingBySetting(t *testing.T) {
 	const inherited = "backpressure {\nmessages = 9\ntopics = [\"a/#\"]\n}"
 	for _, c := range []struct{ ofDefault, own, want string }{
 		{"", "", "<nil>"},
@@ -65,6 +65,58 @@ func TestBackpressureThatCannotWorkAsWrittenIsExplained(t *testing.T) {
 	} {
 		if _, found := load(t, text); !strings.Contains(found.Error(), want) {
 			t.Errorf("want %q, got %v", want, found)
+		}
+	}
+}
+
+func TestAutomaticBackpressureIsOnUnlessItIsTurnedOff(t *testing.T) {
+	for settings, want := range map[string]string{
+		"":                                     "&{1000 2m0s}",
+		"auto_backpressure {}":                 "&{1000 2m0s}",
+		"auto_backpressure { min_rate = 0.5 }": "&{0.5 2m0s}",
+		`auto_backpressure { patience = "10 S" }`: "&{1000 10s}",
+		"auto_backpressure { enabled = false }":   "<nil>",
+	} {
+		cfg, found := load(t, with(`protocol  = "5"`, settings))
+		if len(found) > 0 {
+			t.Fatal(found)
+		}
+		if got := fmt.Sprint(cfg.Upstreams[0].AutoBackpressure); got != want {
+			t.Errorf("%q gives %s, want %s", settings, got, want)
+		}
+	}
+}
+
+func TestAutomaticBackpressureThatCannotWorkAsWrittenIsExplained(t *testing.T) {
+	for settings, want := range map[string]string{
+		"auto_backpressure { min_rate = 0 }":                    "give its policy backpressure {}",
+		"auto_backpressure { min_rate = -1 }":                   "as min_rate = 1000",
+		`auto_backpressure { min_rate = "1000/s" }`:             "as min_rate = 1000",
+		`auto_backpressure { patience = "0s" }`:                 "is not from 1ms to",
+		"auto_backpressure { patience = 120 }":                  `write "120s"`,
+		"auto_backpressure {\nenabled = false\nmin_rate = 5\n}": "warning: min_rate has no effect",
+		"min_rate = 5":              "auto_backpressure { min_rate = … }",
+		"auto_backpressure = false": `define a block of type "auto_backpressure"`,
+	} {
+		_, found := load(t, with(`protocol  = "5"`, settings))
+		if got := strings.Join(strings.Fields(found.Error()), " "); !strings.Contains(got, want) {
+			t.Errorf("%q: want %q, got %v", settings, want, found)
+		}
+	}
+}
+
+func TestAnExemptionFromBackpressureIsInheritedUntilABlockEndsIt(t *testing.T) {
+	const exempt = "backpressure { enabled = false }"
+	for _, c := range []struct {
+		ofDefault, own string
+		want           bool
+	}{{"", "", false}, {"", exempt, true}, {exempt, "", true}, {exempt, "backpressure {}", false}} {
+		cfg, found := load(t, strings.NewReplacer(`"default" {`, "\"default\" {\n"+c.ofDefault, `"sensors" {`, "\"sensors\" {\n"+c.own).Replace(clean))
+		if len(found) > 0 {
+			t.Fatal(found)
+		}
+		if got := cfg.Policies.Matched[0].NoBackpressure; got != c.want {
+			t.Errorf("%q over %q: exempt is %v", c.own, c.ofDefault, got)
 		}
 	}
 }

@@ -100,6 +100,7 @@ func Simple(upstream, listen string) (*Config, error) {
 	}
 	l.Upstream = u.Name
 	cfg := defaults()
+	cfg.simple = true
 	cfg.Listeners = []Listener{l}
 	cfg.Upstreams = []Upstream{u}
 	return cfg, nil

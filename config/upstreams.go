@@ -42,7 +42,7 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 		integer("connect_burst", &u.ConnectBurst, 1, maxCount),
 		duration("connect_wait", &u.ConnectWait, 0, maxDuration),
 		integer("max_connections", &u.MaxConnections, 0, maxCount),
-	}, rateSettings(&u.Rates)...), "tls", "adaptive")
+	}, rateSettings(&u.Rates)...), "tls", "adaptive", "auto_backpressure")
 	if len(addresses) == 0 && !l.foundSince(before) {
 		l.fail(s.where("addresses"), "Missing addresses", `Name the broker: addresses = ["HOST:1883"].`)
 	}
@@ -54,6 +54,9 @@ func (l *loader) upstream(b *hcl.Block, clustered bool) Upstream {
 	u.Adaptive.MinInflight = min(defaultMinInflight, u.MaxInflight)
 	for _, b := range s.blocks["adaptive"] {
 		l.adaptive(b, &u)
+	}
+	for _, b := range s.blocks["auto_backpressure"] {
+		l.autoBackpressure(b, &u)
 	}
 	if err := u.setAddresses(addresses); err != nil {
 		l.fail(s.where("addresses"), "Invalid addresses", "%v.", err)

@@ -75,15 +75,15 @@ func integer(name string, to *int, least, most int) setting {
 	})
 }
 
-func perSecond(name string, to *float64) setting {
-	return parsed(name, to, func(s string) (float64, error) {
-		n, err := strconv.ParseFloat(strings.TrimSpace(s), 64)
-		inRange := n == 0 || (n >= 0.001 && n <= 1e9)
-		if err != nil || !inRange {
-			err = fmt.Errorf("%q is not a number from 0.001 to 1000000000, or 0 for no limit", s)
-		}
-		return n, err
-	})
+func perSecond(name string, to *float64) setting { return parsed(name, to, parsePerSecond) }
+
+func parsePerSecond(s string) (float64, error) {
+	n, err := strconv.ParseFloat(strings.TrimSpace(s), 64)
+	inRange := n == 0 || (n >= 0.001 && n <= 1e9)
+	if err != nil || !inRange {
+		err = fmt.Errorf("%q is not a number from 0.001 to 1000000000, or 0 for no limit", s)
+	}
+	return n, err
 }
 
 func size[N int | int64](name string, to *N, least, most N) setting {
