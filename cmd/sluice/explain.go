@@ -81,6 +81,8 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 		return nil
 	}
 
+	cmd.Printf("\n%s\n", explainBackpressure(p, &upstream))
+
 	// A window of n lets n messages through in each round trip.
 	window := func(name string, n int) bound { return bound{name, float64(n) / roundTrip.Seconds()} }
 	toBroker := []bound{
@@ -95,7 +97,11 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 	}
 	cmd.Printf("\nAt QoS 1 and a round trip of %v (QoS 2 takes two), one connection carries at most\n", roundTrip)
 	cmd.Printf("  to the broker: %s\n", tightest(toBroker...))
-	v5 := tightest(append(toBroker, window("receive_maximum", p.ReceiveMaximum))...)
+	told := window("receive_maximum", p.ReceiveMaximum)
+	if p.ReceiveMaximum == 0 {
+		told = window("receive_maximum, if the broker states none", policy.DefaultReceiveMaximum)
+	}
+	v5 := tightest(append(toBroker, told)...)
 	if v5 != tightest(toBroker...) {
 		cmd.Printf("    with MQTT 5: %s\n", v5)
 	}
@@ -104,10 +110,30 @@ func explain(cmd *cobra.Command, cfg *config.Config, client policy.Client, round
 		{"to_client.messages_per_second", p.ToClient.Rates.MessagesPerSecond},
 	}
 	cmd.Printf("  to the client: %s\n", tightest(toClient...))
+	if p.ToBroker.Window == 0 {
+		cmd.Printf("The window towards the broker grows no further than the broker's Receive Maximum, and stays at %d for QoS 2.\n", policy.FirstBrokerWindow)
+	}
 	if p.Mode == policy.Observe {
 		cmd.Println("That is once the policy is enforced: in observe mode these limits are only counted.")
 	}
 	return nil
+}
+
+// explainBackpressure says whether publishers wait for the client when it subscribes and falls behind.
+func explainBackpressure(p *policy.Policy, upstream *config.Upstream) string {
+	auto := upstream.AutoBackpressure
+	switch {
+	case p.NoBackpressure:
+		return "Backpressure is off: its policy has backpressure { enabled = false }, so no publisher waits for it."
+	case p.Backpressure == nil && auto == nil:
+		return "Backpressure is off: the upstream has auto_backpressure { enabled = false }, and the policy\nhas no backpressure block."
+	case p.Mode == policy.Observe:
+		return "Backpressure is off: its policy is in observe mode, so no publisher waits for it."
+	case p.Backpressure != nil:
+		return fmt.Sprintf("Backpressure is protected: at any speed, publishers wait for it once it is %d messages behind.", p.Backpressure.Messages)
+	}
+	return fmt.Sprintf("Backpressure is automatic: publishers wait for it for up to %v (patience), if it takes at least\n"+
+		"%s messages a second (min_rate) and is not far slower than their other subscribers.", auto.Patience, humanize.Ftoa(auto.MinRate))
 }
 
 // bound is a limit on messages a second. Zero is none.
@@ -116,11 +142,11 @@ type bound struct {
 	rate float64
 }
 
-// tightest describes the lowest of the bounds. The first must not be zero.
+// tightest describes the lowest of the bounds. One of them must not be zero.
 func tightest(bounds ...bound) string {
 	least := bounds[0]
 	for _, b := range bounds {
-		if b.rate > 0 && b.rate < least.rate {
+		if least.rate == 0 || (b.rate > 0 && b.rate < least.rate) {
 			least = b
 		}
 	}

@@ -12,8 +12,25 @@ import (
 const untidy = "listener \"mqtt\" {}\r\nupstream \"b\" {\r\naddresses=[\"broker\"]\r\nmax_inflight=10\r\n}\r\n" +
 	"policy \"sensors\" {\r\nmatch { client_id = [\"sensor-*\"] }\r\nto_client { window = 2 }\r\n}"
 
+const kindsOfBackpressure = `
+listener "mqtt" {}
+upstream "b" {
+  addresses = ["broker"]
+  auto_backpressure { enabled = false }
+}
+policy "store" {
+  match { client_id = ["store"] }
+  to_broker { window = 8 }
+  backpressure {}
+}
+policy "phone" {
+  match { client_id = ["phone"] }
+  backpressure { enabled = false }
+}`
+
 func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
 	good, bad := mqtttest.WriteFile(t, "good.hcl", untidy), mqtttest.WriteFile(t, "bad.hcl", "memory_limt = 1")
+	kinds := mqtttest.WriteFile(t, "kinds.hcl", kindsOfBackpressure)
 	for _, c := range []struct {
 		line   string
 		status int
@@ -34,6 +51,10 @@ func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
 		{"validate BAD", 1, "bad.hcl:1:1: error"},
 		{"validate --config missing.hcl", 1, "missing.hcl"},
 		{"explain --config GOOD --client-id sensor-1 --rtt 100ms", 0, `policy "sensors".|good.hcl:8|100 messages a second, set by the upstream's max_inflight|client: 20 messages`},
+		{"explain --config GOOD", 0, "16, and grows for QoS 1|the broker's, up to 1024, or 64|stays at 16 for QoS 2|is automatic|2m0s|1000 messages a second (min"},
+		{"explain --config KINDS --client-id store", 0, "is protected|500 messages behind|800 messages a second, set by to_broker.window"},
+		{"explain --config KINDS --client-id phone", 0, "is off: its policy has backpressure { enabled = false }"},
+		{"explain --config KINDS", 0, "is off: the upstream has|6400 messages a second, set by receive_maximum, if the broker states none"},
 		{"explain --config GOOD --listener other", 1, "no listener"},
 		{"explain --config GOOD --rtt 0", 2, "--rtt"},
 		{"fmt --check --config GOOD", 1, "good.hcl"},
@@ -53,7 +74,7 @@ func TestEachCommandAnswersAndExitsAsDocumented(t *testing.T) {
 		{"completion bash", 0, "complete "},
 	} {
 		var out strings.Builder
-		status := execute(strings.Fields(strings.NewReplacer("GOOD", good, "BAD", bad).Replace(c.line)), &out, &out)
+		status := execute(strings.Fields(strings.NewReplacer("GOOD", good, "BAD", bad, "KINDS", kinds).Replace(c.line)), &out, &out)
 		for want := range strings.SplitSeq(c.want, "|") {
 			if status != c.status || !strings.Contains(out.String(), want) {
 				t.Errorf("sluice %s: want status %d and %q, got %d and\n%s", c.line, c.status, want, status, &out)
