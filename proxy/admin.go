@@ -106,12 +106,14 @@ func (v adminView) Status() stats.Status {
 		Version: s.version, Started: s.state.Epoch, Draining: s.drainBy.Load() != 0, Sockets: s.registry.len(),
 		MemoryUsed: s.state.Memory.Used(), MemoryLimit: s.state.Memory.Limit(),
 		Reloads: s.reloads.Load(), ReloadFailures: s.reloadFailures.Load(), ConfigStale: s.stale.Load(),
-		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(), Subscribers: s.shield.Subscribers(s.now()),
+		AcceptErrors: s.acceptErrors.Load(), LogSuppressed: s.events.suppressed.Load(), Limits: s.shield.Status(),
 	}
 	current := s.setup.Load()
 	status.Unaccepted = s.unaccepted.Len()
 	status.Addresses = v.addresses()
 	status.Observing = observing(current.cfg.Policies)
+	status.Policies = current.cfg.Policies
+	status.FromFlags = current.cfg.IsSimple()
 	if current.admin != nil {
 		status.Samples = current.admin.samples
 	}
@@ -121,6 +123,8 @@ func (v adminView) Status() stats.Status {
 	}
 	return status
 }
+
+func (v adminView) Subscribers() []stats.Subscriber { return v.s.shield.Subscribers(v.s.now()) }
 
 func (v adminView) addresses() (all []stats.Address) {
 	current := v.s.setup.Load()
@@ -133,7 +137,7 @@ func (v adminView) addresses() (all []stats.Address) {
 	return all
 }
 
-// sample leaves out the rest of Status, whose cost grows with the quota keys and the subscribers.
+// sample leaves out the rest of Status, whose cost grows with the quota keys.
 func (v adminView) sample() stats.Sample { return v.s.counters.Sample(time.Now(), v.addresses()) }
 
 // observing names the policies that are in observe mode.

@@ -6,9 +6,12 @@ import "time"
 type Summary struct {
 	Version string    `json:"version"`
 	Started time.Time `json:"started"`
-	// Warnings are sentences about sluice itself, such as that it is draining.
-	Warnings []string       `json:"warnings"`
-	Brokers  []BrokerHealth `json:"brokers"`
+	// Warnings are sentences, in which a client's text is escaped. Those about subscribers come first, and then those about sluice itself.
+	Warnings []string `json:"warnings"`
+	Advice   []Advice `json:"advice"`
+	// Behind has the few subscribers with the largest lags.
+	Behind  []Subscriber   `json:"behind"`
+	Brokers []BrokerHealth `json:"brokers"`
 
 	Connected         int64      `json:"connected"`
 	Unaccepted        int        `json:"unaccepted"` // sockets that the broker has not accepted
@@ -23,6 +26,14 @@ type Summary struct {
 	Observing []string      `json:"observing"`
 	WouldHold []Hold        `json:"would_hold"`
 	Limits    []SharedLimit `json:"limits"`
+}
+
+// AdviceFor returns the advice that goes with the warning at an index, or nil. The warnings that have any come first.
+func (s Summary) AdviceFor(warning int) *Advice {
+	if warning >= len(s.Advice) {
+		return nil
+	}
+	return &s.Advice[warning]
 }
 
 // BrokerHealth is one address, and how it answers.

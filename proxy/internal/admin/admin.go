@@ -27,6 +27,8 @@ type Source interface {
 	Ready() error
 	Status() stats.Status
 	Connections() []stats.Connection
+	// Subscribers walks them all, so a request calls it once at most.
+	Subscribers() []stats.Subscriber
 
 	Top(adminapi.TopQuery) adminapi.Top
 	Closes(adminapi.ClosesQuery) adminapi.Closes

@@ -23,6 +23,7 @@ func (source) Status() stats.Status { return stats.Status{MemoryLimit: 1} }
 
 func (source) Top(q adminapi.TopQuery) adminapi.Top        { return adminapi.Top{By: q.By, Rank: q.Rank} }
 func (source) Closes(adminapi.ClosesQuery) adminapi.Closes { return adminapi.Closes{} }
+func (source) Subscribers() []stats.Subscriber             { return nil }
 func (source) Flapping() []adminapi.Flapping               { return nil }
 func (source) Bans() []adminapi.Ban                        { return nil }
 func (source) WatchTotals() adminapi.WatchTotals           { return adminapi.WatchTotals{} }
@@ -58,7 +59,7 @@ func TestClientsAreNamedOnlyOnLoopbackOrForTheToken(t *testing.T) {
 		{"t", "sluice.example", far, "Bearer t", 200},
 		{"t", "sluice.example", far, "Basic eDp0", 200},
 	} {
-		for route, want := range map[string]int{"/": c.want, "/v1/connections": c.want, "/metrics": 200, "/healthz": 200, "/readyz": 200} {
+		for route, want := range map[string]int{"/": c.want, "/v1/connections": c.want, "/v1/subscribers": c.want, "/metrics": 200, "/healthz": 200, "/readyz": 200} {
 			w := get(c.token, "http://"+c.host+route, c.peer, c.authorization)
 			if named := strings.Contains(w.Body.String(), "pump-8999"); w.Code != want || named != (want == 200 && (route == "/" || route == "/v1/connections")) {
 				t.Errorf("%+v on %s: status %d", c, route, w.Code)

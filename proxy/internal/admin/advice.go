@@ -5,6 +5,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/figure"
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -23,7 +24,7 @@ var meanings = [limit.Count]string{
 	limit.SharedWindow:     "The window that all clients of the broker share is full.",
 	limit.UpstreamRate:     "Together, clients send more than the upstream's messages_per_second or bytes_per_second.",
 	limit.QuotaRate:        "Clients send more than their quota's messages_per_second or bytes_per_second.",
-	limit.Backpressure:     "A subscriber with backpressure is as far behind as it may be.",
+	limit.Backpressure:     "A subscriber is as far behind as it may be, so publishers wait and the broker need not drop.",
 	limit.ConnectRate:      "Clients connect faster than the upstream's connects_per_second.",
 	limit.MaxConnecting:    "The broker has as many CONNECTs to answer as it is given at once.",
 	limit.MaxConnections:   "There are more clients than the upstream's max_connections.",
@@ -39,6 +40,10 @@ var meanings = [limit.Count]string{
 const (
 	rateAdvice  = "The limit is doing its job. Raise it only if this traffic is wanted and the receiver has room for it."
 	briefAdvice = "It smooths bursts, and nothing is left waiting. There is nothing to change."
+	// briefAdviceInTrouble must not reassure, as a subscriber has missed messages or is given up.
+	briefAdviceInTrouble = "It smooths bursts, and nothing is left waiting. See the warning at the top."
+	backpressureAdvice   = "If this lasts, speed up the subscriber that they wait for. If it may miss messages instead, " +
+		"give its policy backpressure { enabled = false }. Without a backpressure block, the upstream's auto_backpressure says who is waited for."
 )
 
 // fixedAdvice is for the limits that are met for the same cause whatever the broker does.
@@ -64,7 +69,7 @@ func explain(h *hold, brokers []adminapi.BrokerHealth, limits []stats.SharedLimi
 		return fmt.Sprintf("Broker %s is not answering.", b.Address),
 			"Look at the broker. No setting of sluice helps, and what is held goes on once it answers."
 	case h.Limit == limit.Backpressure && h.waiting > 0:
-		return meanings[h.Limit], "Speed up the subscriber that they wait for, or narrow its backpressure topics."
+		return meanings[h.Limit], backpressureAdvice
 	case b.IsSlow():
 		return fmt.Sprintf("Broker %s is slow: its acks take %s.", b.Address, figure.Seconds(medianAck(b))),
 			"Look at the broker's load, and at who sends the most. More in flight would only lengthen its queue."
@@ -110,7 +115,11 @@ func explainWithAnsweringBroker(h *hold, b *adminapi.BrokerHealth, limits []stat
 		if shared := bindingWindow(b, limits); shared.Waiting > 0 {
 			return cause, "The broker's shared window is full as well, so a larger window for these clients would not help."
 		}
-		return cause, "The broker keeps up. If these clients should go faster, raise to_broker.window, and receive_maximum with it."
+		if h.windowGrows {
+			return cause, fmt.Sprintf("The broker keeps up. The window grows by itself for QoS 1, as far as the broker's Receive Maximum, "+
+				"and stays at %d for QoS 2. If these clients should go faster, raise that at the broker, or set to_broker.window.", policy.FirstBrokerWindow)
+		}
+		return cause, "The broker keeps up. If these clients should go faster, raise to_broker.window, or remove it so that the window grows by itself."
 	case limit.SharedWindow:
 		return explainSharedWindow(bindingWindow(b, limits))
 	case limit.MaxConnecting:

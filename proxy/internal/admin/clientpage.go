@@ -10,6 +10,7 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
 	"github.com/mqtt-sluice/sluice/internal/selector"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/quote"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -18,10 +19,16 @@ type clientPage struct {
 	frame
 	ID          string
 	Connections []*stats.Connection
+	Subscribers []subscriberCard
 	Closes      adminapi.Closes
 	Flapping    part[adminapi.Flapping]
 	Bans        part[adminapi.Ban]
 	Commands    []command
+}
+
+// IsInTrouble reports whether the page has a warning.
+func (c clientPage) IsInTrouble() bool {
+	return slices.ContainsFunc(c.Subscribers, func(card subscriberCard) bool { return len(card.Advice) > 0 })
 }
 
 type command struct{ Purpose, Line string }
@@ -32,7 +39,7 @@ func (p *pages) client(w http.ResponseWriter, r *http.Request) {
 	status := p.source.Status()
 	page := clientPage{frame: newFrame(&status, plaintext.Escape(id)+" · sluice"), ID: id, Commands: commandsFor(id, r.Host)}
 
-	found := leaders{size: shortRows, compare: func(a, b *stats.Connection) int { return b.Since.Compare(a.Since) }}
+	found := leaders[stats.Connection]{size: shortRows, compare: func(a, b *stats.Connection) int { return b.Since.Compare(a.Since) }}
 	all := p.snapshot.get()
 	for i := range all {
 		if plaintext.Clip(all[i].ClientID) == id {
@@ -40,6 +47,7 @@ func (p *pages) client(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	page.Connections = found.first
+	page.Subscribers = subscriberCards(id, p.source.Subscribers(), &status)
 
 	page.Closes = p.source.Closes(adminapi.ClosesQuery{Filter: adminapi.Filter{ClientID: []string{id}}, Limit: pageRows})
 	flapping := page.Closes.Flapping
@@ -74,36 +82,10 @@ func commandsFor(id, host string) []command {
 	if _, _, err := net.SplitHostPort(host); err != nil {
 		host += ":80"
 	}
-	flags := fmt.Sprintf("--admin %s --client-id=%s", shellQuote(host), shellQuote(id))
+	flags := fmt.Sprintf("--admin %s --client-id=%s", quote.Shell(host), quote.Shell(id))
 	return []command{
 		{"Watch its packets", "sluice trace " + flags},
 		{"Disconnect it", "sluice kick " + flags},
 		{"Keep it out for an hour", "sluice ban " + flags + " --for 1h"},
 	}
 }
-
-// shellQuote makes one word of any text, for bash, zsh and other shells that know $'...'. A text that needs more than
-// single quotes is spelled in octal, with no quote or backslash of its own. So a shell that reads those in another
-// way still finds only a word, and nothing invisible is pasted into a terminal.
-func shellQuote(text string) string {
-	isPlain := func(r rune) bool { return strings.ContainsRune(plainInShell, r) }
-	isQuotable := func(r rune) bool { return r >= ' ' && r <= '~' && !strings.ContainsRune(`'\`, r) }
-	all := func(is func(rune) bool) bool { return !strings.ContainsFunc(text, func(r rune) bool { return !is(r) }) }
-	switch {
-	case text != "" && all(isPlain):
-		return text
-	case all(isQuotable):
-		return "'" + text + "'"
-	}
-	var spelled strings.Builder
-	for _, b := range []byte(text) {
-		if isPlain(rune(b)) {
-			spelled.WriteByte(b)
-		} else {
-			fmt.Fprintf(&spelled, `\%03o`, b)
-		}
-	}
-	return "$'" + spelled.String() + "'"
-}
-
-const plainInShell = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.:/"

@@ -19,18 +19,19 @@ var connectQueues = map[string]limit.Limit{"connects_per_second": limit.ConnectR
 // hold is a limit that traffic is meeting, with what is known of those who meet it.
 type hold struct {
 	stats.Cause
-	waiting   int64
-	perSecond float64
-	clients   leaders
-	addresses map[string]bool // of their brokers
-	moving    bool            // messages still reach the receiver of at least one of them
+	waiting     int64
+	perSecond   float64
+	clients     leaders[stats.Connection]
+	addresses   map[string]bool // of their brokers
+	moving      bool            // messages still reach the receiver of at least one of them
+	windowGrows bool            // their policy sets no to_broker.window
 }
 
 type holdSet map[stats.Cause]*hold
 
 func (s holdSet) at(cause stats.Cause) *hold {
 	if s[cause] == nil {
-		busiest := leaders{size: namedClients, compare: new(selection).compare}
+		busiest := leaders[stats.Connection]{size: namedClients, compare: new(selection).compare}
 		s[cause] = &hold{Cause: cause, clients: busiest, addresses: map[string]bool{}}
 	}
 	return s[cause]
@@ -67,8 +68,8 @@ func (m *moment) observed() holdSet {
 	return observed
 }
 
-// holds returns what is holding traffic, and what would but for observe mode.
-func (m *moment) holds(brokers []adminapi.BrokerHealth) (holding, wouldHold []adminapi.Hold) {
+// holds returns what is holding traffic, and what would but for observe mode. allIsWell says that no subscriber is in trouble.
+func (m *moment) holds(brokers []adminapi.BrokerHealth, allIsWell bool) (holding, wouldHold []adminapi.Hold) {
 	held := m.held()
 	observed := m.observed()
 	if len(held)+len(observed) > 0 {
@@ -79,7 +80,13 @@ func (m *moment) holds(brokers []adminapi.BrokerHealth) (holding, wouldHold []ad
 	holding = []adminapi.Hold{}
 	for _, h := range held {
 		row := h.row(directions[h.Side])
+		if p := m.status.Policy(h.Policy); p != nil {
+			h.windowGrows = p.ToBroker.Window == 0
+		}
 		row.Cause, row.Advice = explain(h, brokers, m.status.Limits)
+		if row.Advice == briefAdvice && !allIsWell {
+			row.Advice = briefAdviceInTrouble
+		}
 		holding = append(holding, row)
 	}
 	wouldHold = []adminapi.Hold{}

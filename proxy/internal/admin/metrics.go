@@ -101,8 +101,8 @@ func truth(b bool) float64 {
 
 func (c *collector) Collect(out chan<- prometheus.Metric) {
 	s := scrape{collector: c, out: out}
-	status := c.source.Status()
-	s.process(status)
+	s.process(c.source.Status())
+	totals := sumSubscribers(c.source.Subscribers())
 	s.watch(c.source.WatchTotals())
 	for name, shards := range c.counters.ByPolicy() {
 		s := s.with("policy", name)
@@ -112,7 +112,8 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		}
 		if name != stats.NoPolicy {
 			s.policy(shards)
-			s.backpressure(name, shards, status.Subscribers)
+			s.subscribers(totals[name], shards)
+			s.backpressure(totals[name], shards)
 		}
 	}
 }
@@ -134,30 +135,6 @@ func (s scrape) policy(shards []*stats.Counters) {
 	for side, direction := range directions {
 		s.with("direction", direction).flow(flowsOf(shards, side))
 	}
-}
-
-// backpressure sums up a policy's lags. A subscriber's identifier is no label, so each lag by itself is on the status page only.
-func (s scrape) backpressure(policy string, shards []*stats.Counters, lags []stats.Subscriber) {
-	var subscribers, waiting, givenUp float64
-	var messages, bytes int64
-	for _, l := range lags {
-		if l.Policy == policy {
-			subscribers++
-			waiting += float64(l.Waiting)
-			givenUp += truth(l.Backpressure == stats.GivenUp)
-			messages = max(messages, l.Messages)
-			bytes = max(bytes, l.Bytes)
-		}
-	}
-	s.gauge("sluice_backpressure_subscribers", "Subscribers and shared subscriptions that have a lag.", subscribers)
-	s.gauge("sluice_backpressure_lag_messages", "The largest lag, in messages.", float64(messages))
-	s.gauge("sluice_backpressure_lag_bytes", "The largest lag, in bytes.", float64(bytes))
-	s.gauge("sluice_backpressure_waiting_publishers", "Publishers that wait for this policy's subscribers.", waiting)
-	s.gauge("sluice_backpressure_given_up_subscribers", "Subscribers that are not waited for until they have caught up.", givenUp)
-	s.counter("sluice_backpressure_give_ups_total", "Times that a subscriber finished no message for give_up_after.",
-		sum(shards, func(c *stats.Counters) *atomic.Int64 { return &c.GiveUps }))
-	s.counter("sluice_backpressure_cleared_messages_total", "Messages taken off a lag because the broker never delivered them.",
-		sum(shards, func(c *stats.Counters) *atomic.Int64 { return &c.LagCleared }))
 }
 
 func (s scrape) flow(flows []*stats.Flow) {

@@ -24,7 +24,7 @@ const (
 	topRows = 4
 )
 
-// pages serves the status page and the summary that it shows. They only read.
+// pages serves the status page, and the summary and the subscribers that it shows. They only read.
 type pages struct {
 	source   Source
 	counters *stats.Registry
@@ -36,6 +36,7 @@ func (h *handlers) addPageRoutes(mux *http.ServeMux) {
 	mux.HandleFunc("GET /{$}", h.private(p.front))
 	mux.HandleFunc("GET /client", h.private(p.client))
 	mux.HandleFunc("GET /v1/summary", h.private(p.summary))
+	mux.HandleFunc("GET /v1/subscribers", h.private(p.listSubscribers))
 }
 
 // front is the overview, or with a query the connections that it selects.
@@ -70,7 +71,7 @@ type overviewPage struct {
 	Cluster         *stats.Cluster
 	Charts          []chart
 	Topics, Clients []adminapi.TopRow
-	Lags            part[stats.Subscriber]
+	Subscribers     part[*stats.Subscriber]
 	Flapping        part[adminapi.Flapping]
 	Bans            part[adminapi.Ban]
 	Closes          adminapi.Closes
@@ -88,7 +89,7 @@ func (p *pages) overview() overviewPage {
 		Charts:      charts(m.samples),
 		Topics:      p.loudest(adminapi.ByTopic),
 		Clients:     p.loudest(adminapi.ByClientID),
-		Lags:        firstOf(slices.SortedFunc(slices.Values(m.status.Subscribers), compareLags)),
+		Subscribers: m.worstSubscribers(),
 		Flapping:    firstOf(p.source.Flapping()),
 		Bans:        firstOf(p.source.Bans()),
 		Closes:      p.source.Closes(adminapi.ClosesQuery{Limit: shortRows}),
@@ -106,16 +107,6 @@ func (p *pages) loudest(by adminapi.By) []adminapi.TopRow {
 // BrokersInTrouble reports whether an address is not answering.
 func (o overviewPage) BrokersInTrouble() bool {
 	return slices.ContainsFunc(o.Brokers, func(b adminapi.BrokerHealth) bool { return !b.IsAnswering() })
-}
-
-// compareLags puts first those that were given up, then those with most publishers waiting, then the largest.
-func compareLags(a, b stats.Subscriber) int {
-	return cmp.Or(
-		cmp.Compare(truth((b.Backpressure == stats.GivenUp)), truth((a.Backpressure == stats.GivenUp))),
-		cmp.Compare(b.Waiting, a.Waiting),
-		cmp.Compare(b.Messages, a.Messages),
-		cmp.Compare(a.Name, b.Name),
-	)
 }
 
 type closeCount struct {
@@ -171,7 +162,7 @@ func choose(all []stats.Connection, chosen *selection, text string) part[*stats.
 	glob := "*" + text + "*"
 	hasText := func(field string) bool { return selector.Glob(glob, field) }
 	offset := min(chosen.offset, len(all))
-	best := leaders{size: offset + min(chosen.limit, maxPage), compare: chosen.compare}
+	best := leaders[stats.Connection]{size: offset + min(chosen.limit, maxPage), compare: chosen.compare}
 	for i := range all {
 		c := &all[i]
 		mentionsText := hasText(c.ClientID) || hasText(c.Username) || hasText(c.Source)

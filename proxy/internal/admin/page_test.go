@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
@@ -14,7 +13,6 @@ import (
 	"time"
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
-	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -27,8 +25,11 @@ type named struct {
 	connected bool
 }
 
-func (n named) Status() stats.Status {
-	return stats.Status{MemoryLimit: 1, Subscribers: []stats.Subscriber{{Name: n.text}}}
+func (n named) Subscribers() []stats.Subscriber {
+	return []stats.Subscriber{
+		{Name: n.text, Filters: []string{n.text}, Lag: 1, Delivered: 1, Missed: 2},
+		{Name: "$share/g/" + n.text, IsGroup: true, Members: []string{n.text}, Delivered: 1, Missed: 1},
+	}
 }
 
 func (n named) Connections() []stats.Connection {
@@ -94,20 +95,6 @@ func TestTheContentPolicyAllowsExactlyThePagesOwnStyleAndScript(t *testing.T) {
 		served := regexp.MustCompile(`(?s)<` + element + `>(.*)</` + element + `>`).FindStringSubmatch(response.Body.String())[1]
 		if !strings.Contains(policy, element+"-src "+hashSource(served)+";") {
 			t.Errorf("the %s that is served does not fit %s", element, policy)
-		}
-	}
-}
-
-func TestAShellReadsAQuotedIdentifierAsItself(t *testing.T) {
-	bash, err := exec.LookPath("bash")
-	if err != nil {
-		mqtttest.Missing(t, "bash")
-	}
-	for _, id := range []string{"pump-7", "two words", "$(echo no)", "`echo no`", "it's", `a\'; echo no`, "\n\x1b[2J1", "é\u202e\xff", "*", "!!", "~"} {
-		quoted := shellQuote(id)
-		out, err := exec.CommandContext(t.Context(), bash, "-c", "printf '[%s]' "+quoted).Output()
-		if err != nil || string(out) != "["+id+"]" {
-			t.Errorf("%s was read as %q: %v", quoted, out, err)
 		}
 	}
 }

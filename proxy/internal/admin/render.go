@@ -14,6 +14,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/figure"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/proxy/internal/admin/subscribers"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
@@ -43,6 +44,8 @@ var templates = template.Must(template.New("").Funcs(template.FuncMap{
 	"text":       plaintext.Escape,
 	"clip":       plaintext.Clip,
 	"isGroup":    func(lag string) bool { return strings.HasPrefix(lag, "$share/") },
+	"hasLoss":    subscribers.HasRecentLoss,
+	"few":        func(texts []string) part[string] { return firstOf(texts) },
 	"number":     func(n any) string { return figure.Number(asFloat(n)) },
 	"count":      func(n any, thing string) string { return figure.Count(asFloat(n), thing) },
 	"bytes":      func(n any) string { return figure.Bytes(asFloat(n)) },

@@ -45,21 +45,21 @@ func (s *snapshot) forget() {
 	s.kept = nil
 }
 
-// leaders keeps the first few of the connections that it is offered, without sorting them all.
-type leaders struct {
+// leaders keeps the first few of the rows that it is offered, without sorting them all.
+type leaders[Row any] struct {
 	size    int
-	compare func(a, b *stats.Connection) int
-	first   []*stats.Connection
+	compare func(a, b *Row) int
+	first   []*Row
 	offered int
 }
 
-func (l *leaders) offer(c *stats.Connection) {
+func (l *leaders[Row]) offer(row *Row) {
 	l.offered++
 	isFull := len(l.first) == l.size
-	if isFull && (l.size == 0 || l.compare(c, l.first[l.size-1]) >= 0) {
+	if isFull && (l.size == 0 || l.compare(row, l.first[l.size-1]) >= 0) {
 		return
 	}
-	place, _ := slices.BinarySearchFunc(l.first, c, l.compare)
-	l.first = slices.Insert(l.first, place, c)
+	place, _ := slices.BinarySearchFunc(l.first, row, l.compare)
+	l.first = slices.Insert(l.first, place, row)
 	l.first = l.first[:min(len(l.first), l.size)]
 }

@@ -21,9 +21,10 @@ const (
 
 // moment is what one request knows of the server.
 type moment struct {
-	status  stats.Status
-	now     *stats.Sample
-	samples []*stats.Sample
+	status      stats.Status
+	subscribers []stats.Subscriber
+	now         *stats.Sample
+	samples     []*stats.Sample
 	// connections is costly, and is called only if clients have to be named.
 	connections func() []stats.Connection
 }
@@ -32,7 +33,7 @@ func (p *pages) moment() *moment {
 	status := p.source.Status()
 	samples := status.Samples.All()
 	now := p.counters.Sample(time.Now(), status.Addresses)
-	return &moment{status: status, now: &now, samples: samples, connections: p.snapshot.get}
+	return &moment{status: status, subscribers: p.source.Subscribers(), now: &now, samples: samples, connections: p.snapshot.get}
 }
 
 // before returns the newest sample that is at least span old, or else the oldest that there is.
@@ -65,7 +66,7 @@ func (m *moment) summary() adminapi.Summary {
 	s := adminapi.Summary{
 		Version:           m.status.Version,
 		Started:           m.status.Started.UTC(),
-		Warnings:          warnings(&m.status),
+		Behind:            m.furthestBehind(),
 		Connected:         m.now.Connected,
 		Unaccepted:        m.status.Unaccepted,
 		ConnectsPerSecond: m.rate(func(s *stats.Sample) int64 { return s.Accepted }),
@@ -75,13 +76,15 @@ func (m *moment) summary() adminapi.Summary {
 		MemoryLimit:       m.status.MemoryLimit,
 		Observing:         append([]string{}, m.status.Observing...),
 	}
+	s.Warnings, s.Advice = m.subscriberWarnings()
+	s.Warnings = append(s.Warnings, warnings(&m.status)...)
 	for i := range m.status.Addresses {
 		s.Brokers = append(s.Brokers, m.broker(i))
 	}
 	for _, l := range m.status.Limits {
 		s.Limits = append(s.Limits, adminapi.SharedLimit(l))
 	}
-	s.Holds, s.WouldHold = m.holds(s.Brokers)
+	s.Holds, s.WouldHold = m.holds(s.Brokers, len(s.Advice) == 0)
 	return s
 }
 
@@ -136,8 +139,7 @@ func trouble(a *stats.Address) string {
 	return ""
 }
 
-func warnings(status *stats.Status) []string {
-	all := []string{}
+func warnings(status *stats.Status) (all []string) {
 	if status.Draining {
 		all = append(all, "Sluice is draining, and accepts no new client.")
 	}

@@ -3,6 +3,7 @@ package stats
 import (
 	"time"
 
+	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
@@ -22,10 +23,24 @@ type Status struct {
 	LogSuppressed  int64 // lines left out by the log's rate limit
 	Addresses      []Address
 	Limits         []SharedLimit
-	Subscribers    []Subscriber
 	Cluster        *Cluster // nil without a cluster block
 	Observing      []string // the policies that are in observe mode
+	Policies       policy.Set
+	FromFlags      bool     // sluice runs without a configuration file
 	Samples        *Samples // nil without an admin port
+}
+
+// Policy returns the policy of a name, or nil. A session that is away may name one that a reload has removed.
+func (s *Status) Policy(name string) *policy.Policy {
+	for _, p := range s.Policies.Matched {
+		if p.Name == name {
+			return p
+		}
+	}
+	if p := s.Policies.Default; p != nil && p.Name == name {
+		return p
+	}
+	return nil
 }
 
 // SharedLimit is one limit that spans connections. A quota's figures are summed over its keys.
