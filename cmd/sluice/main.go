@@ -47,7 +47,8 @@ func execute(args []string, stdout, stderr io.Writer) int {
 		Version: currentVersion(), SilenceErrors: true, SilenceUsage: true,
 	}
 	root.AddCommand(runCommand(), validateCommand(), fmtCommand(), explainCommand(), statusCommand(), healthCommand(), versionCommand())
-	root.AddCommand(topCommand(), closesCommand(), traceCommand(), kickCommand(), banCommand(), unbanCommand(), bansCommand())
+	root.AddCommand(subscribersCommand(), topCommand(), closesCommand(), traceCommand())
+	root.AddCommand(kickCommand(), banCommand(), unbanCommand(), bansCommand())
 	root.SetArgs(append([]string{}, args...)) // never nil, or cobra would read os.Args
 	root.SetOut(stdout)
 	root.SetErr(stderr)

@@ -33,7 +33,7 @@ func statusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show the broker's health, what holds traffic, and the busiest connections",
-		Long: "Show whether the broker is well, how long its acks take, what holds traffic and why, and the busiest connections.\n\n" +
+		Long: "Show who has missed messages and how to stop that, whether the broker is well, what holds traffic\nand why, who is behind, and the busiest connections.\n\n" +
 			"From another host, put the admin block's token in SLUICE_ADMIN_TOKEN.",
 		Example: `  sluice status
   sluice status --admin 127.0.0.1:9883 --client-id 'sensor-*' --limit 50
@@ -78,11 +78,13 @@ func fetchStatus(cmd *cobra.Command, port *adminPort, query url.Values) (*status
 
 // print writes to a tabwriter, in which a line without a tab ends a table. An error comes back from its Flush.
 func (s *statusReport) print(out io.Writer) error {
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	w := tabwriter.NewWriter(out, 0, 0, columnGap, ' ', 0)
 	if !s.Started.IsZero() {
+		s.printWarnings(w)
 		s.printBrokers(w)
 		s.printTraffic(w)
 		s.printHolds(w)
+		s.printBehind(w)
 		s.printLimits(w)
 	}
 	s.printConnections(w)
@@ -90,6 +92,44 @@ func (s *statusReport) print(out io.Writer) error {
 }
 
 func printLine(w io.Writer, format string, args ...any) { _, _ = fmt.Fprintf(w, format+"\n", args...) }
+
+func (s *statusReport) printWarnings(w io.Writer) {
+	for i, warning := range s.Warnings {
+		printLine(w, "%s", warning)
+		if advice := s.AdviceFor(i); advice != nil {
+			printAdvice(w, advice)
+		}
+		printLine(w, "")
+	}
+}
+
+func printAdvice(w io.Writer, a *adminapi.Advice) {
+	printParagraph(w, a.Cause)
+	printParagraph(w, a.Advice)
+	if a.Fix != "" {
+		printLine(w, "\n    %s", strings.ReplaceAll(a.Fix, "\n", "\n    "))
+	}
+}
+
+// printParagraph indents a text, and breaks it into lines that fit the screen.
+func printParagraph(w io.Writer, text string) {
+	line := " "
+	for word := range strings.FieldsSeq(text) {
+		if len(line)+1+len(word) > screenWidth {
+			printLine(w, "%s", line)
+			line = " "
+		}
+		line += " " + word
+	}
+	printLine(w, "%s", line)
+}
+
+func (s *statusReport) printBehind(w io.Writer) {
+	if len(s.Behind) > 0 {
+		printLine(w, "")
+	}
+	printSubscribers(w, "FURTHEST BEHIND", s.Behind)
+}
 
 func (s *statusReport) printBrokers(w io.Writer) {
 	for _, b := range s.Brokers {
@@ -103,9 +143,6 @@ func (s *statusReport) printBrokers(w io.Writer) {
 		if b.Trouble != "" {
 			printLine(w, "  %s", b.Trouble)
 		}
-	}
-	for _, warning := range s.Warnings {
-		printLine(w, "%s", warning)
 	}
 	if len(s.Observing) > 0 {
 		printLine(w, "Observe mode is on for policy %s. Limits are measured there, and hold nothing.", strings.Join(s.Observing, ", "))
@@ -149,7 +186,7 @@ func printHold(w io.Writer, h adminapi.Hold, effect string) {
 	}
 	printLine(w, "\n%s %s.\n  %s", h.Limit, effect, h.Cause)
 	if h.Advice != "" {
-		printLine(w, "  %s", h.Advice)
+		printParagraph(w, h.Advice)
 	}
 	printNames(w, "Clients", h.Clients)
 	printNames(w, "They wait for", h.WaitsFor)
