@@ -29,14 +29,29 @@ groups:
           summary: One ack in ten takes the broker over a second. Look at its load, and at whether max_inflight is free to adapt.
 
       - alert: SluiceHoldingForLong
-        expr: histogram_quantile(0.9, sum by (instance, policy, direction, le) (rate(sluice_hold_seconds_bucket[5m]))) > 10
+        # Publishers that wait under automatic backpressure are no fault, and patience bounds their wait.
+        expr: >-
+          histogram_quantile(0.9, sum by (instance, policy, direction, le) (rate(sluice_hold_seconds_bucket[5m]))) > 10
+          unless on (instance, policy, direction) (
+            max_over_time(sluice_waiting_connections{limit="backpressure"}[5m]) > 0
+            unless on (instance) (max_over_time(sluice_backpressure_waiting_publishers[5m]) > 0 and max_over_time(sluice_backpressure_subscribers[5m]) > 0)
+          )
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: Messages of policy {{ $labels.policy }} wait over 10 s. sluice_waiting_connections names the limit.
 
+      - alert: SluiceSubscriberMissingMessages
+        expr: sum by (instance, policy) (increase(sluice_missed_messages_total[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The broker dropped or denied messages for a subscriber of policy {{ $labels.policy }}. `sluice status` names it, and says what would stop that.
+
       - alert: SluiceSubscriberGivenUp
-        expr: sum by (instance, policy) (increase(sluice_backpressure_give_ups_total[5m])) > 0
+        # This is for the policies that have a backpressure block.
+        expr: >-
+          sum by (instance, policy) (increase(sluice_backpressure_give_ups_total[5m])) > 0
+          and on (instance, policy) max_over_time(sluice_backpressure_subscribers[10m]) > 0
         labels: {severity: critical}
         annotations:
           summary: A subscriber of policy {{ $labels.policy }} stopped finishing messages, and the broker may be dropping them. The log names it.
