@@ -35,8 +35,8 @@ func (v adminView) WatchTotals() adminapi.WatchTotals {
 }
 
 // Trace returns once every connection that fits is being traced.
-func (v adminView) Trace(f adminapi.Filter) (w *trace.Watcher, stop func(), err error) {
-	w, err = v.s.traces.Add(f)
+func (v adminView) Trace(f adminapi.Filter, topics []string) (w *trace.Watcher, stop func(), err error) {
+	w, err = v.s.traces.Add(f, topics...)
 	if err != nil {
 		return nil, nil, err
 	}

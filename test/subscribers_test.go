@@ -155,3 +155,20 @@ func TestALossRaisesAnAlertAndAutomaticBackpressureDoesNot(t *testing.T) {
 	series := strings.ReplaceAll(longWait, "NAME", "auto") + strings.ReplaceAll(longWait, "NAME", "block")
 	output(t, Program(t, "promtool"), "test", "rules", WriteFile(t, "cases.yaml", alertCases, rules, series))
 }
+
+func TestATraceOfATopicFollowsItsMessagesFromPublisherToSubscriber(t *testing.T) {
+	t.Parallel()
+	o := operator{t, start(t, before(Mosquitto(t, "").Address))}
+	go subscribed(t, o.Address, codec.V311, "reader", "#").Receive(nil)
+	trace := Start(t, "", o.command("trace --topic site/+"))
+	trace.AwaitLog("tracing")
+	sender := Dial(t, o.Address, Hello(codec.V311, "sender"))
+	sender.Publish(codec.Publish{Topic: []byte("other"), QoS: 1, ID: 8})
+	sender.Publish(codec.Publish{Topic: []byte("site/1"), QoS: 1, ID: 9})
+	sender.Expect(t, codec.PUBACK)
+	trace.AwaitLog("topic=site/1", "to_client sent     PUBACK id=9", "to_client sent     PUBLISH", "to_broker sent     PUBACK")
+	for _, unwanted := range []string{"other", "id=8", "CONNECT"} {
+		same(t, "the trace shows "+unwanted, strings.Contains(trace.Log(), unwanted), false)
+	}
+	same(t, "the route explains a wrong filter", strings.Contains(o.Get("/v1/trace?topic=site/*"), "write + for one level"), true)
+}

@@ -16,22 +16,34 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/internal/topic"
 )
 
 func traceCommand() *cobra.Command {
 	var (
 		port    asker
 		clients clientFilter
+		topics  []string
 	)
 	cmd := &cobra.Command{
 		Use:   "trace",
-		Short: "Follow a client's packets, and what sluice does with each",
+		Short: "Follow a client's packets or a topic's messages, and what sluice does with each",
 		Long: `Follow a client's packets, and what sluice does with each, until Ctrl-C.
 
-Clients that connect later are followed too. Payloads and passwords are never shown.`,
+Clients that connect later are followed too. Payloads and passwords are never shown.
+With --topic, only the messages that match are shown, with their acks.`,
 		Example: `  sluice trace --client-id pump-7
+  sluice trace --topic 'site/+/power'
   sluice trace --username plant --json`,
 		Args: cobra.NoArgs,
+		PreRunE: func(*cobra.Command, []string) error {
+			for _, filter := range topics {
+				if err := topic.CheckFilter(filter); err != nil {
+					return fmt.Errorf("--topic: %w", err)
+				}
+			}
+			return nil
+		},
 		RunE: action(func(cmd *cobra.Command, _ []string) error {
 			client, err := port.client(cmd)
 			if err != nil {
@@ -39,7 +51,9 @@ Clients that connect later are followed too. Payloads and passwords are never sh
 			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 			defer stop()
-			lines, err := client.open(ctx, http.MethodGet, "/v1/trace?"+clients.query().Encode(), nil)
+			query := clients.query()
+			query["topic"] = topics
+			lines, err := client.open(ctx, http.MethodGet, "/v1/trace?"+query.Encode(), nil)
 			if err != nil {
 				return err
 			}
@@ -53,7 +67,8 @@ Clients that connect later are followed too. Payloads and passwords are never sh
 	}
 	port.flags(cmd)
 	clients.flags(cmd)
-	cmd.MarkFlagsOneRequired("client-id", "username", "source")
+	cmd.Flags().StringArrayVar(&topics, "topic", nil, "only the messages whose topic matches this MQTT `FILTER`; may be repeated")
+	cmd.MarkFlagsOneRequired("client-id", "username", "source", "topic")
 	return cmd
 }
 

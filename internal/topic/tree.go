@@ -59,15 +59,6 @@ func (t *Tree[T]) Match(topic []byte, found func(T)) {
 	t.root.matchChildren(topic, !isSystem, found)
 }
 
-// Matches reports whether one filter matches a topic.
-func Matches(filter string, topic []byte) bool {
-	var tree Tree[struct{}]
-	tree.Insert(filter, struct{}{})
-	matches := false
-	tree.Match(topic, func(struct{}) { matches = true })
-	return matches
-}
-
 func (n *node[T]) matchChildren(topic []byte, wildcards bool, found func(T)) {
 	if n.fork == nil {
 		return

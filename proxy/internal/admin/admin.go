@@ -37,7 +37,7 @@ type Source interface {
 	Bans() []adminapi.Ban
 	WatchTotals() adminapi.WatchTotals
 	// Trace starts a trace, which runs until stop is called.
-	Trace(adminapi.Filter) (w *trace.Watcher, stop func(), err error)
+	Trace(clients adminapi.Filter, topics []string) (w *trace.Watcher, stop func(), err error)
 	// Profiling reports whether Go's profiles are to be served.
 	Profiling() bool
 

@@ -43,8 +43,8 @@ func (o *operated) Unban(target ban.Target, _ string) (adminapi.Outcome, error) 
 	return adminapi.Outcome{}, ban.ErrUnknown
 }
 
-func (o *operated) Trace(f adminapi.Filter) (*trace.Watcher, func(), error) {
-	w, err := o.hub.Add(f)
+func (o *operated) Trace(f adminapi.Filter, topics []string) (*trace.Watcher, func(), error) {
+	w, err := o.hub.Add(f, topics...)
 	return w, func() { o.hub.Remove(w) }, err
 }
 
@@ -122,7 +122,7 @@ func TestARequestIsCarriedOutOrExplained(t *testing.T) {
 		{"GET /v1/top?by=topic&rank=connects", "", "400|no connects"},
 		{"GET /v1/closes?limit=-1", "", "400|whole number"},
 		{"GET /v1/closes?clientid=a", "", "400|takes client_id"},
-		{"GET /v1/trace", "", "400|whom to trace"},
+		{"GET /v1/trace", "", "400|what to trace"},
 		{"GET /debug/pprof/heap", "", "404|pprof = true"},
 	} {
 		o := &operated{source: source{token: "t"}}

@@ -17,16 +17,17 @@ const (
 
 // serveTrace streams until the reader goes or the admin port closes.
 func (h *handlers) serveTrace(w http.ResponseWriter, r *http.Request) {
-	q := readParameters(r, "client_id", "username", "source")
+	q := readParameters(r, "client_id", "username", "source", "topic")
+	topics := q.topicFilters("topic")
 	switch {
 	case q.err != nil:
 		http.Error(w, q.err.Error(), http.StatusBadRequest)
 		return
 	case len(q.values) == 0:
-		http.Error(w, "say whom to trace, with client_id, username or source. client_id=* is everybody", http.StatusBadRequest)
+		http.Error(w, "say what to trace, with client_id, username, source or topic. client_id=* is everybody", http.StatusBadRequest)
 		return
 	}
-	watcher, stop, err := h.source.Trace(q.filter())
+	watcher, stop, err := h.source.Trace(q.filter(), topics)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusTooManyRequests)
 		return

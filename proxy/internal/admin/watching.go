@@ -13,6 +13,7 @@ import (
 
 	"github.com/mqtt-sluice/sluice/internal/adminapi"
 	"github.com/mqtt-sluice/sluice/internal/plaintext"
+	"github.com/mqtt-sluice/sluice/internal/topic"
 )
 
 // maxCloses lets one page hold the whole log.
@@ -86,6 +87,15 @@ func readParameters(r *http.Request, known ...string) *parameters {
 
 func (p *parameters) filter() adminapi.Filter {
 	return adminapi.Filter{ClientID: p.values["client_id"], Username: p.values["username"], Source: p.values["source"]}
+}
+
+func (p *parameters) topicFilters(name string) []string {
+	for _, filter := range p.values[name] {
+		if err := topic.CheckFilter(filter); err != nil {
+			p.err = fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return p.values[name]
 }
 
 func (p *parameters) number(name string, usual int) int {

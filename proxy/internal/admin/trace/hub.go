@@ -43,13 +43,14 @@ func (h *Hub) Watched() bool { return h.Watchers() > 0 }
 func (h *Hub) Dropped() int64 { return h.dropped.Load() }
 
 // Add starts a trace. It gets the lines of the taps that are made from then on.
-func (h *Hub) Add(f adminapi.Filter) (*Watcher, error) {
+// With topic filters, it gets only the messages that match one, and their acks.
+func (h *Hub) Add(f adminapi.Filter, topics ...string) (*Watcher, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.Watchers() >= MaxWatchers {
 		return nil, fmt.Errorf("%d traces are running, which is the most: end one first", MaxWatchers)
 	}
-	w := newWatcher(selector.Parse(f.ClientID, f.Username, f.Source), &h.dropped)
+	w := newWatcher(selector.Parse(f.ClientID, f.Username, f.Source), newTopicSet(topics), &h.dropped)
 	h.watchers.Store(new(append(slices.Clone(h.current()), w)))
 	return w, nil
 }
@@ -65,52 +66,61 @@ func (h *Hub) Remove(w *Watcher) {
 type Tap struct {
 	epoch            time.Time
 	clientID, source string
-	watchers         []*Watcher
+	followers        []follower
 }
 
 // Tap returns the tap for a connection whose session counts time from epoch, or nil if no trace follows it.
 func (h *Hub) Tap(epoch time.Time, clientID, username string, source netip.AddrPort) *Tap {
-	var following []*Watcher
+	var following []follower
 	for _, w := range h.current() {
 		if w.filter.Fits(selector.Client{ID: clientID, Username: username, Source: source.Addr()}) {
-			following = append(following, w)
+			following = append(following, follower{Watcher: w})
 		}
 	}
 	if following == nil {
 		return nil
 	}
-	return &Tap{epoch: epoch, clientID: plaintext.Clip(clientID), source: source.String(), watchers: following}
+	return &Tap{epoch: epoch, clientID: plaintext.Clip(clientID), source: source.String(), followers: following}
 }
 
 // Trace implements tracing.Tracer.
 func (t *Tap) Trace(now time.Duration, step tracing.Step) {
-	t.offer(func() adminapi.TraceLine {
+	build := func() adminapi.TraceLine {
 		var topic [plaintext.MaxClipped]byte
 		return adminapi.TraceLine{
 			Time: t.epoch.Add(now), Action: string(step.Action), Detail: step.Detail,
 			Direction: "to_" + step.To.String(), Packet: step.Type.String(), ID: step.ID, Size: step.Size, Code: step.Code,
 			Topic: string(plaintext.AppendClipped(topic[:0], step.Topic)), QoS: step.QoS, Dup: step.Dup, Retain: step.Retain,
 		}
-	})
-}
-
-// Closed tells the traces why the connection ends.
-func (t *Tap) Closed(at time.Time, r reason.Reason, detail string) {
-	t.offer(func() adminapi.TraceLine {
-		return adminapi.TraceLine{Time: at, Action: adminapi.TraceClosed, Reason: r.String(), Detail: detail}
-	})
-}
-
-// offer builds a line only for the watchers that have room, so that a stalled reader costs a flood next to nothing.
-func (t *Tap) offer(build func() adminapi.TraceLine) {
-	for _, w := range t.watchers {
-		if w.isFull.Load() {
-			w.drop()
-			continue
-		}
-		line := build()
-		line.ClientID = t.clientID
-		line.Source = t.source
-		w.put(line)
 	}
+	for i := range t.followers {
+		f := &t.followers[i]
+		if f.follow(&step) {
+			t.offer(f.Watcher, build)
+		}
+	}
+}
+
+// Closed tells the traces why the connection ends. A trace of topics is not told, as it may follow a whole fleet.
+func (t *Tap) Closed(at time.Time, r reason.Reason, detail string) {
+	build := func() adminapi.TraceLine {
+		return adminapi.TraceLine{Time: at, Action: adminapi.TraceClosed, Reason: r.String(), Detail: detail}
+	}
+	for _, f := range t.followers {
+		if f.topics == nil {
+			t.offer(f.Watcher, build)
+		}
+	}
+}
+
+// offer builds a line only for a watcher that has room, so that a stalled reader costs a flood next to nothing.
+func (t *Tap) offer(w *Watcher, build func() adminapi.TraceLine) {
+	if w.isFull.Load() {
+		w.drop()
+		return
+	}
+	line := build()
+	line.ClientID = t.clientID
+	line.Source = t.source
+	w.put(line)
 }

@@ -15,6 +15,7 @@ const backlog = 4096
 // Watcher is one trace's queue of lines.
 type Watcher struct {
 	filter     selector.Selector
+	topics     *topicSet // nil: every packet
 	ready      chan struct{}
 	isFull     atomic.Bool
 	dropped    atomic.Int64 // since the last Take
@@ -24,8 +25,8 @@ type Watcher struct {
 	lines []adminapi.TraceLine
 }
 
-func newWatcher(f selector.Selector, allDropped *atomic.Int64) *Watcher {
-	return &Watcher{filter: f, ready: make(chan struct{}, 1), allDropped: allDropped}
+func newWatcher(f selector.Selector, topics *topicSet, allDropped *atomic.Int64) *Watcher {
+	return &Watcher{filter: f, topics: topics, ready: make(chan struct{}, 1), allDropped: allDropped}
 }
 
 // Ready has a value when there may be something to Take.
