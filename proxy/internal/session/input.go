@@ -3,7 +3,6 @@ package session
 import (
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/intake"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
@@ -23,7 +22,7 @@ func (s *Session) input(t *turn.Turn, from turn.Side, data []byte) {
 func (s *Session) parse(t *turn.Turn, from turn.Side, data []byte) (rest []byte) {
 	f := &s.flows[from.Other()]
 	for len(data) > 0 && s.takesInput(t, from) {
-		mayBeginRun := flow.IsQoS0Publish(data[0]) && s.phase == open && !s.intake.HalfRead(from)
+		mayBeginRun := peer.IsQoS0Publish(data[0]) && s.phase == open && !s.intake.HalfRead(from)
 		switch {
 		case from == client && s.phase.holdsClientInput():
 			s.handshake.KeepEarly(data)

@@ -8,7 +8,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/ledger"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
-	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -162,7 +161,7 @@ func (s *Session) accept(t *turn.Turn, accepted handshake.Outcome, connack []byt
 	if s.legacy.WillDelay() > 0 {
 		s.intake.NoteDelayedWill()
 	}
-	s.flows[client].SetSubscriber(s.host.Resume(t.Now, backpressure.Settings(s.env.Settings), terms.Start))
+	s.flows[client].SetSubscriber(s.host.Resume(t.Now, s.env.AccountSettings(), terms.Start))
 	s.applySettings(t.Now)
 
 	if s.drain != nil {

@@ -12,7 +12,6 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/rules"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/tracing"
-	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 )
 
@@ -154,7 +153,7 @@ func (s *Session) applySettings(now time.Duration) {
 	s.flows[broker].ApplyLimits(now, &s.env.Policy.ToBroker)
 	s.rules.Configure()
 	if subscriber := toClient.Subscriber(); subscriber != nil {
-		subscriber.Configure(now, backpressure.Settings(s.env.Settings))
+		subscriber.Configure(now, s.env.AccountSettings())
 	} else if s.env.Policy.Backpressure != nil {
 		s.openAccount(now)
 	}
@@ -166,7 +165,7 @@ func (s *Session) openAccount(now time.Duration) {
 	if toClient.Subscriber() != nil || !toClient.Accepting() || s.env.Peers[broker].ReadClosed() {
 		return
 	}
-	subscriber := s.host.Subscribe(now, backpressure.Settings(s.env.Settings), s.env.Peers[client].SessionExpiry > 0)
+	subscriber := s.host.Subscribe(now, s.env.AccountSettings(), s.env.Peers[client].SessionExpiry > 0)
 	subscriber.Pinged(now, s.pings.sent)
 	toClient.SetSubscriber(subscriber)
 }

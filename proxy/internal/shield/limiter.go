@@ -20,7 +20,6 @@ type Limiter struct {
 	publisher backpressure.Publisher
 	// payments are by whether the message takes credit, as QoS 0 may overtake, and then by rate.
 	payments *[2][len(rates{})]payment
-	wake     func()
 	weight   int32
 	observe  bool
 }
@@ -95,7 +94,7 @@ func (l *Limiter) PassesQoS0() bool {
 
 func (l *Limiter) windowShare() *windowShare {
 	if l.share == nil {
-		l.share = &windowShare{window: l.window, waiter: credit.Waiter{Wake: l.wake}}
+		l.share = &windowShare{window: l.window, waiter: credit.Waiter{Wake: l.publisher.Waker()}}
 	}
 	return l.share
 }
@@ -129,7 +128,7 @@ func (l *Limiter) takeObserved(now time.Duration, r credit.Request, m *backpress
 
 func (l *Limiter) payment(acked bool, bucket int) *payment {
 	if l.payments == nil {
-		t := payment{waiter: credit.Waiter{Wake: l.wake}}
+		t := payment{waiter: credit.Waiter{Wake: l.publisher.Waker()}}
 		l.payments = &[2][2]payment{{t, t}, {t, t}}
 	}
 	if acked {

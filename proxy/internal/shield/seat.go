@@ -208,7 +208,7 @@ func (st *Seat) Accept(address string, weight, core int, counters *stats.Counter
 	st.shield.mu.Lock()
 	w := st.upstream.windows[address]
 	st.shield.mu.Unlock()
-	st.limiter = &Limiter{seat: st, window: w, wake: wake, publisher: st.upstream.subscribers.NewPublisher(core, wake)}
+	st.limiter = &Limiter{seat: st, window: w, publisher: st.upstream.subscribers.NewPublisher(core, wake)}
 	st.limiter.configure(weight, st.observe, st.rates())
 	return st.limiter, true
 }

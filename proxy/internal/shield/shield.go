@@ -96,7 +96,7 @@ func (s *Shield) configureUpstream(c *config.Upstream) {
 		s.upstreams[c.Name] = u
 	}
 	u.cfg = c
-	u.subscribers.Configure(s.cfg.MemoryLimit, s.cfg.Cluster != nil)
+	u.subscribers.Configure(c, s.cfg.MemoryLimit, s.cfg.Cluster != nil)
 	u.rate.configure(c.Rates)
 	u.connectRate.configure(policy.Rates{MessagesPerSecond: c.ConnectsPerSecond, Burst: c.ConnectBurst})
 	u.connections.configure(c.MaxConnections)

@@ -1,5 +1,7 @@
 package bridge
 
+import "github.com/mqtt-sluice/sluice/codec"
+
 const (
 	maxAliasedTopic = 512 // bytes
 	aliasOverhead   = 48
@@ -65,3 +67,20 @@ func (a *OutboundAliases) Assign(topic []byte, maximum uint16) (alias uint16, kn
 
 // Size is about how many bytes the table takes.
 func (a *OutboundAliases) Size() int { return a.size }
+
+// Apply gives a message its alias, unless the table is full or the packet would grow beyond maxSize.
+func (a *OutboundAliases) Apply(p *codec.Publish, maximum uint16, maxSize int) {
+	const growth = 5 // the property, and a byte more for each of two lengths
+	if p.Size(codec.V5)+growth > maxSize {
+		return
+	}
+	alias, known := a.Assign(p.Topic, maximum)
+	if alias == 0 {
+		return
+	}
+	properties := append(make(codec.Properties, 0, len(p.Properties)+3), p.Properties...)
+	p.Properties = properties.WithNumber(codec.TopicAlias, uint32(alias))
+	if known {
+		p.Topic = nil
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/policy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
@@ -32,6 +33,11 @@ type Settings struct {
 	Policy   *policy.Policy   // nil until the CONNECT
 	Upstream *config.Upstream // the same
 	Counters *stats.Counters
+}
+
+// AccountSettings are those that a subscriber's account goes by.
+func (s Settings) AccountSettings() backpressure.Settings {
+	return backpressure.Settings{Policy: s.Policy, Counters: s.Counters}
 }
 
 // Observing reports whether the policy's limits are only counted, and not enforced.

@@ -289,7 +289,7 @@ func (f *Flow) writeChanged(t *turn.Turn, m *message, p *codec.Publish, raw []by
 	if aliases := f.aliases(); aliases != nil {
 		size := final.Size(codec.V5)
 		tailSize := m.tail.sizeWith(size) - size
-		aliases.assign(&final, f.receiver.Accepts-tailSize)
+		aliases.Apply(&final, aliases.maximum, f.receiver.Accepts-tailSize)
 	}
 	t.Out[f.to] = final.Append(t.Out[f.to], codec.V5)
 }

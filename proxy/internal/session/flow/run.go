@@ -1,11 +1,11 @@
 package flow
 
 import (
-	"encoding/binary"
 	"time"
 
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
+	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
@@ -33,13 +33,13 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 	}
 	isShared := f.meetsSharedLimits()
 	rest = data
-	for len(rest) > 0 && IsQoS0Publish(rest[0]) {
+	for len(rest) > 0 && peer.IsQoS0Publish(rest[0]) {
 		header, err := codec.ReadHeader(rest)
 		size := header.Size()
 		if err != nil || size > len(rest) || size > largest {
 			break
 		}
-		topic, payload := splitPlain(rest[header.Len:size], f.sender.IsV5())
+		topic, payload := peer.SplitPlain(rest[header.Len:size], f.sender.IsV5())
 		if topic == nil {
 			break
 		}
@@ -48,7 +48,7 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 			break // the ordinary path holds it
 		}
 		if f.subscriber != nil {
-			token := f.subscriber.Arrived(t.Now, &content, rest[0]&retainFlag != 0)
+			token := f.subscriber.Arrived(t.Now, &content, rest[0]&peer.RetainFlag != 0)
 			f.subscriber.Written(token, size, len(t.Out[f.to])+len(data)-len(rest)+size)
 		}
 		f.sampler.Sample(f.env, f.to, t.Now, topic, size)
@@ -66,29 +66,4 @@ func (f *Flow) PassRun(t *turn.Turn, data []byte) (rest []byte) {
 func (f *Flow) takeShared(now time.Duration, content *backpressure.Content, size, behind int) bool {
 	f.allocTraffic()
 	return f.shared.Take(now, f.request(size, behind, false), backpressure.Message{Content: *content}) == limit.None
-}
-
-// retainFlag is in the first byte of a PUBLISH.
-const retainFlag = 1
-
-// IsQoS0Publish reports whether a packet's first byte is that of a QoS 0 message without DUP.
-func IsQoS0Publish(first byte) bool {
-	return first&^retainFlag == byte(codec.PUBLISH)<<4
-}
-
-// splitPlain returns the topic and the payload of a QoS 0 message, or nil if it has no topic, or is malformed or has properties.
-func splitPlain(body []byte, isV5 bool) (topic, payload []byte) {
-	if len(body) < 2 {
-		return nil, nil
-	}
-	end := 2 + int(binary.BigEndian.Uint16(body))
-	switch {
-	case end == 2 || end > len(body):
-		return nil, nil
-	case !isV5:
-		return body[2:end], body[end:]
-	case end == len(body) || body[end] != 0:
-		return nil, nil
-	}
-	return body[2:end], body[end+1:]
 }

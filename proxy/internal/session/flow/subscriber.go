@@ -3,8 +3,6 @@ package flow
 import (
 	"time"
 
-	"github.com/mqtt-sluice/sluice/codec"
-	"github.com/mqtt-sluice/sluice/proxy/internal/session/flow/requests"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 )
@@ -27,29 +25,6 @@ func (f *Flow) EndSubscriber(now time.Duration) {
 
 // Protected reports whether the receiver has a backpressure block.
 func (f *Flow) Protected() bool { return f.subscriber != nil && f.subscriber.HasBlock() }
-
-// FollowSubscriptions enters the filters that the broker has granted, and removes those that it has ended.
-// codes has one code for each filter of the request.
-func (f *Flow) FollowSubscriptions(now time.Duration, r *requests.Request, answer codec.Type, codes []byte) {
-	if f.subscriber == nil {
-		return
-	}
-	for i, filter := range r.Filters {
-		failed := i < len(codes) && codes[i] >= peer.CodeFailure
-		switch {
-		case failed:
-		case answer == codec.UNSUBACK:
-			f.subscriber.Unsubscribed(now, filter)
-		case i < len(codes):
-			// A broker gives Mosquitto's bridges both options, though MQTT 3 has no way to ask for them.
-			f.subscriber.Subscribed(now, filter, backpressure.Options{
-				QoS:               codes[i],
-				NoLocal:           r.Options[i].NoLocal() || f.receiver.IsBridge,
-				RetainAsPublished: r.Options[i].RetainAsPublished() || f.receiver.IsBridge,
-			})
-		}
-	}
-}
 
 // SettleSubscriber ends an event for the receiver's account, and returns when that wants another at the latest, or zero.
 func (f *Flow) SettleSubscriber(now time.Duration, pingsAnswered int64) time.Duration {

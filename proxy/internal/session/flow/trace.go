@@ -22,7 +22,7 @@ func (f *Flow) Traced() bool { return f.options != nil && f.options.tracer != ni
 
 // TraceReceived traces a packet that the sender of a traced flow has sent.
 func (f *Flow) TraceReceived(now time.Duration, p *peer.Packet) {
-	f.tracePacket(now, tracing.Received, f.sender.Version, p)
+	tracing.Input(f.tracer(), now, f.sender, p)
 }
 
 // TraceOutput traces what the receiver has been sent in this event since it was last called.
@@ -34,22 +34,7 @@ func (f *Flow) TraceOutput(t *turn.Turn) {
 }
 
 func (f *Flow) traceSent(t *turn.Turn) {
-	for rest := f.receiver.TakeUntraced(t); len(rest) > 0; {
-		header, err := codec.ReadHeader(rest)
-		if err != nil {
-			break
-		}
-		size := min(header.Size(), len(rest))
-		f.tracePacket(t.Now, tracing.Sent, f.receiver.Version, &peer.Packet{Header: header, Raw: rest[:size]})
-		rest = rest[size:]
-	}
-}
-
-func (f *Flow) tracePacket(now time.Duration, action tracing.Action, v codec.Version, p *peer.Packet) {
-	step := tracing.Describe(v, p)
-	step.Action = action
-	step.To = f.to
-	f.tracer().Trace(now, step)
+	tracing.Output(f.tracer(), t.Now, f.receiver, f.receiver.TakeUntraced(t))
 }
 
 // trace traces what the flow does with a message. topic may be nil.

@@ -1,6 +1,8 @@
 package rules
 
 import (
+	"time"
+
 	"github.com/mqtt-sluice/sluice/codec"
 	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/driver/turn"
@@ -8,6 +10,7 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/legacy"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/notice"
 	"github.com/mqtt-sluice/sluice/proxy/internal/session/peer"
+	"github.com/mqtt-sluice/sluice/proxy/internal/shield/backpressure"
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/reason"
 )
 
@@ -126,7 +129,32 @@ func (r *Rules) OnSuback(t *turn.Turn, p *peer.Packet) error {
 		to.Send(t, ack.Append(nil, codec.V5))
 	}
 	if request != nil {
-		r.flows[client].FollowSubscriptions(t.Now, request, ack.Type, ack.Codes)
+		r.followSubscriptions(t.Now, request, ack.Type, ack.Codes)
 	}
 	return nil
+}
+
+// followSubscriptions enters the filters that the broker has granted, and removes those that it has ended.
+// codes has one code for each filter of the request.
+func (r *Rules) followSubscriptions(now time.Duration, request *requests.Request, answer codec.Type, codes []byte) {
+	subscriber := r.flows[client].Subscriber()
+	isBridge := r.env.Peers[client].IsBridge
+	if subscriber == nil {
+		return
+	}
+	for i, filter := range request.Filters {
+		failed := i < len(codes) && codes[i] >= peer.CodeFailure
+		switch {
+		case failed:
+		case answer == codec.UNSUBACK:
+			subscriber.Unsubscribed(now, filter)
+		case i < len(codes):
+			// A broker gives Mosquitto's bridges both options, though MQTT 3 has no way to ask for them.
+			subscriber.Subscribed(now, filter, backpressure.Options{
+				QoS:               codes[i],
+				NoLocal:           request.Options[i].NoLocal() || isBridge,
+				RetainAsPublished: request.Options[i].RetainAsPublished() || isBridge,
+			})
+		}
+	}
 }

@@ -47,8 +47,32 @@ type Step struct {
 	Code        byte // of an ack, a CONNACK or a DISCONNECT, or the first of a SUBACK
 }
 
-// Describe reads what a trace shows of a packet in some version. A part that cannot be read stays zero.
-func Describe(v codec.Version, p *peer.Packet) Step {
+// Input traces a packet that a peer has sent.
+func Input(tracer Tracer, now time.Duration, from *peer.Peer, p *peer.Packet) {
+	step := describe(from.Version, p)
+	step.Action = Received
+	step.To = from.Side.Other()
+	tracer.Trace(now, step)
+}
+
+// Output traces the packets in some output for a peer. The last may be only the start of one.
+func Output(tracer Tracer, now time.Duration, to *peer.Peer, output []byte) {
+	for len(output) > 0 {
+		header, err := codec.ReadHeader(output)
+		if err != nil {
+			return
+		}
+		size := min(header.Size(), len(output))
+		step := describe(to.Version, &peer.Packet{Header: header, Raw: output[:size]})
+		step.Action = Sent
+		step.To = to.Side
+		tracer.Trace(now, step)
+		output = output[size:]
+	}
+}
+
+// describe reads what a trace shows of a packet in some version. A part that cannot be read stays zero.
+func describe(v codec.Version, p *peer.Packet) Step {
 	step := Step{Type: p.Type, Size: p.Size()}
 	switch body := p.Body(); p.Type {
 	case codec.PUBLISH:

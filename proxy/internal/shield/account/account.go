@@ -15,7 +15,6 @@ import (
 // Settings are what the configuration says of a subscriber.
 type Settings struct {
 	Policy   *policy.Policy
-	Upstream *config.Upstream
 	Counters *stats.Counters
 }
 
@@ -37,6 +36,7 @@ type Account struct {
 	verdict verdict
 	// hasBlock says that its settings' backpressure block applies to it.
 	hasBlock bool
+	isGroup  bool
 
 	commons   *Commons
 	name      string
@@ -44,13 +44,32 @@ type Account struct {
 
 	mu       sync.Mutex
 	settings Settings
-	holder   *Member    // nil while the client is away, and for a group
-	members  *[]*Member // a group's connected members; nil for a single client
+	holder   *Member // nil while the client is away, and for a group
 	activity *activity
-	unseen   *unseen // nil unless it was sent messages while there was no memory for an activity
+	rare     *rare // nil until it is needed
+}
+
+// rare is what most accounts never need. It is kept apart so that a fleet of idle devices stays small.
+type rare struct {
+	members  []*Member // a group's, as far as they are connected
 	missed   int64
 	missedAt time.Duration
 	slowAt   time.Duration // when it was last found too slow
+	unseen   unseen
+}
+
+func (a *Account) readRare() rare {
+	if a.rare == nil {
+		return rare{}
+	}
+	return *a.rare
+}
+
+func (a *Account) ensureRare() *rare {
+	if a.rare == nil {
+		a.rare = new(rare)
+	}
+	return a.rare
 }
 
 // Member is a connection that an account's messages are delivered on.
@@ -66,8 +85,9 @@ func (a *Account) Init(commons *Commons, name string, isGroup bool, settings Set
 	a.commons = commons
 	a.name = name
 	a.settings = settings
+	a.isGroup = isGroup
 	if isGroup {
-		a.members = new([]*Member)
+		a.ensureRare()
 	}
 	a.show()
 }
@@ -105,10 +125,8 @@ const (
 // Has reports whether a flag is set.
 func (s Stance) Has(flag Stance) bool { return s&flag != 0 }
 
-func (a *Account) isGroup() bool { return a.members != nil }
-
 func (a *Account) isConnected() bool {
-	return a.holder != nil || (a.isGroup() && len(*a.members) > 0)
+	return a.holder != nil || (a.isGroup && len(a.rare.members) > 0)
 }
 
 func (a *Account) isObserved() bool { return a.settings.Policy.Mode == policy.Observe }
@@ -118,7 +136,7 @@ func (a *Account) automatic() *config.AutoBackpressure {
 	if a.hasBlock || a.settings.Policy.NoBackpressure {
 		return nil
 	}
-	return a.settings.Upstream.AutoBackpressure
+	return a.commons.upstream.Load().AutoBackpressure
 }
 
 // eachMember visits the account's connections.
@@ -126,8 +144,8 @@ func (a *Account) eachMember(visit func(*Member)) {
 	if a.holder != nil {
 		visit(a.holder)
 	}
-	if a.isGroup() {
-		for _, m := range *a.members {
+	if a.isGroup {
+		for _, m := range a.rare.members {
 			visit(m)
 		}
 	}
@@ -189,7 +207,7 @@ func (a *Account) show() {
 	default:
 		s = IsAutomatic
 	}
-	if a.isGroup() {
+	if a.isGroup {
 		s |= IsGroup
 	}
 	if uint32(s) != a.stance.Load() {

@@ -119,7 +119,10 @@ func (a *Account) takeCounts(now time.Duration) (found int64) {
 		a.settings.Counters.LagCleared.Add(counts.Released)
 	}
 	act := a.activity
-	a.missed += counts.Missed - counts.Found
+	if counts.Missed == 0 && counts.Found == 0 {
+		return 0
+	}
+	a.ensureRare().missed += counts.Missed - counts.Found
 	act.unreported = max(act.unreported+counts.Missed-counts.Found, 0)
 	// A counter cannot fall, so what was found is taken off the next losses instead.
 	act.overcounted += counts.Found
@@ -127,7 +130,7 @@ func (a *Account) takeCounts(now time.Duration) (found int64) {
 	act.overcounted -= offset
 	if counts.Missed > 0 {
 		a.settings.Counters.Missed.Add(counts.Missed - offset)
-		a.missedAt = now
+		a.rare.missedAt = now
 	}
 	return counts.Found
 }

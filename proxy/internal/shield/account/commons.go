@@ -3,6 +3,8 @@ package account
 import (
 	"sync/atomic"
 	"time"
+
+	"github.com/mqtt-sluice/sluice/config"
 )
 
 const (
@@ -15,13 +17,18 @@ const (
 
 // Commons is what the accounts of one upstream share. It is safe for concurrent use.
 type Commons struct {
+	upstream            atomic.Pointer[config.Upstream]
 	memoryLimit, memory atomic.Int64
 	// distrustUntil is the time until which publishers wait for no stranger.
 	distrustUntil atomic.Int64
 }
 
-// SetMemoryLimit bounds the accounts' activity. Those that are away may grow only in the first half of that.
-func (c *Commons) SetMemoryLimit(bytes int64) { c.memoryLimit.Store(bytes) }
+// Configure gives the upstream's settings, and bounds the accounts' activity. Those that are away may grow only in the first half of that.
+// It reaches an account at its next Configure.
+func (c *Commons) Configure(upstream *config.Upstream, memoryLimit int64) {
+	c.upstream.Store(upstream)
+	c.memoryLimit.Store(memoryLimit)
+}
 
 // hasRoom reports whether an account's activity may take some more bytes.
 func (c *Commons) hasRoom(more int, isConnected bool) bool {

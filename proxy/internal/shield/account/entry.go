@@ -51,7 +51,7 @@ func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, isOut
 	if granted != nil {
 		granted.use(m.Weight)
 	}
-	isAway := !a.isConnected() && !a.isGroup()
+	isAway := !a.isConnected() && !a.isGroup
 	if isAway && a.activity == nil && !a.commons.hasRoom(ActivityCost, false) {
 		a.countUnseen(now)
 		return Entry{}
@@ -69,7 +69,7 @@ func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, isOut
 	}
 	// Members of a group that connect elsewhere take their part of its messages unseen. Brokers drop only from
 	// long queues, so a group's message counts as missed only if it was sent well beyond the limit.
-	if a.isGroup() && act.behind() <= a.limit().Messages*5/4 {
+	if a.isGroup && act.behind() <= a.limit().Messages*5/4 {
 		m.Excused = true
 	}
 	act.movedAt = now
@@ -82,11 +82,12 @@ func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, isOut
 }
 
 func (a *Account) countUnseen(now time.Duration) {
-	if a.unseen == nil {
-		a.unseen = &unseen{first: now}
+	u := &a.ensureRare().unseen
+	if u.messages == 0 {
+		u.first = now
 	}
-	a.unseen.last = now
-	a.unseen.messages++
+	u.last = now
+	u.messages++
 }
 
 func (a *Account) logMayGrow() bool {

@@ -18,8 +18,8 @@ func (a *Account) Configure(settings Settings, hasBlock bool) {
 func (a *Account) Join(m *Member) Part {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.isGroup() {
-		*a.members = append(*a.members, m)
+	if a.isGroup {
+		a.rare.members = append(a.rare.members, m)
 	} else {
 		a.holder = m
 	}
@@ -27,14 +27,21 @@ func (a *Account) Join(m *Member) Part {
 	return Part{account: a}
 }
 
+// Holder is the connection that a single client's account belongs to, or nil.
+func (a *Account) Holder() *Member {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.holder
+}
+
 // Resume comes before Join for a client's account whose session goes on. If the broker has lost the session,
 // what it was owed is found to be missed like anything else.
 func (a *Account) Resume(now time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if u := a.unseen; u != nil {
+	if u := a.readRare().unseen; u.messages > 0 {
 		a.beginActivity(now).log.AddUnlogged(u.first, u.last, u.messages)
-		a.unseen = nil
+		a.rare.unseen = unseen{}
 	}
 	act := a.activity
 	if act == nil {
@@ -52,7 +59,9 @@ func (a *Account) Resume(now time.Duration) {
 func (a *Account) Clear() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.unseen = nil
+	if a.rare != nil {
+		a.rare.unseen = unseen{}
+	}
 	a.endActivity()
 }
 
@@ -80,19 +89,19 @@ func (pt *Part) Leave(now time.Duration, m *Member, isKept bool) (d Departure) {
 	inHand := pt.dropShare()
 	*pt = Part{}
 	switch {
-	case a.isGroup():
+	case a.isGroup:
 		a.loseMember(now, m)
 	case a.holder == m:
 		d.Unreported = a.loseHolder(now, inHand, isKept)
 	}
 	a.show()
-	d.Missed = a.missed
+	d.Missed = a.readRare().missed
 	d.IsActive = a.activity != nil
 	return d
 }
 
 func (a *Account) loseMember(now time.Duration, m *Member) {
-	*a.members = slices.DeleteFunc(*a.members, func(other *Member) bool { return other == m })
+	a.rare.members = slices.DeleteFunc(a.rare.members, func(other *Member) bool { return other == m })
 	if a.activity != nil && a.isConnected() {
 		a.activity.log.ExcuseAll(now) // the broker may have queued any of them for this member
 	}

@@ -97,7 +97,7 @@ func (p *pace) add(busy time.Duration, done Work, minRate float64) {
 }
 
 func (a *Account) minRate() float64 {
-	if auto := a.settings.Upstream.AutoBackpressure; auto != nil {
+	if auto := a.commons.upstream.Load().AutoBackpressure; auto != nil {
 		return auto.MinRate
 	}
 	return config.DefaultAutoBackpressure().MinRate
@@ -108,7 +108,7 @@ func (a *Account) beginPace(now time.Duration) {
 	switch {
 	case a.verdict == judged:
 		a.verdict = proven
-	case a.verdict == tooSlow && now >= a.slowAt+forgiveTime:
+	case a.verdict == tooSlow && now >= a.readRare().slowAt+forgiveTime:
 		a.verdict = stranger
 	}
 	a.activity.pace = pace{measuredAt: now}
@@ -144,7 +144,7 @@ func (a *Account) measure(now time.Duration, done Work) (lapsed bool) {
 	switch {
 	case a.verdict == tooSlow:
 		p.slack = max(p.slack, 0)
-		a.slowAt = now
+		a.ensureRare().slowAt = now
 		if p.slack == fullSlack(minRate) && now >= p.notBefore {
 			a.verdict = proven
 			p.units = 0
@@ -169,12 +169,13 @@ func (a *Account) measure(now time.Duration, done Work) (lapsed bool) {
 func (a *Account) lapse(now time.Duration) {
 	a.waitedInVain(now)
 	p := &a.activity.pace
-	if isHabit := a.slowAt != 0 && now < a.slowAt+forgiveTime; isHabit {
+	lastLapse := a.readRare().slowAt
+	if isHabit := lastLapse != 0 && now < lastLapse+forgiveTime; isHabit {
 		p.notBefore = now + penalty*a.activity.patience.lastWait(now)
 	}
 	p.slack = 0
 	a.verdict = tooSlow
-	a.slowAt = now
+	a.ensureRare().slowAt = now
 }
 
 // waitedInVain keeps publishers from waiting for any stranger for a while, if they have just waited for this one to no purpose.

@@ -12,14 +12,15 @@ import (
 func (a *Account) Status(now time.Duration) stats.Subscriber {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	rare := a.readRare()
 	row := stats.Subscriber{
 		Name:         a.name,
-		Upstream:     a.settings.Upstream.Name,
+		Upstream:     a.commons.upstream.Load().Name,
 		Policy:       a.settings.Policy.Name,
-		IsGroup:      a.isGroup(),
+		IsGroup:      a.isGroup,
 		Connected:    a.isConnected(),
 		Delivered:    a.delivered.Load(),
-		Missed:       a.missed,
+		Missed:       rare.missed,
 		PerSecond:    float64(a.speed.Load()),
 		Backpressure: a.state(),
 		HasBlock:     a.hasBlock,
@@ -27,14 +28,11 @@ func (a *Account) Status(now time.Duration) stats.Subscriber {
 		MaxMessages:  a.limit().Messages,
 		MaxBytes:     a.limit().Bytes,
 	}
-	if a.missed > 0 {
-		row.SinceMissed = max(now-a.missedAt, 0)
+	if rare.missed > 0 {
+		row.SinceMissed = max(now-rare.missedAt, 0)
 	}
-	var since time.Duration
-	if a.unseen != nil {
-		row.Lag = a.unseen.messages
-		since = a.unseen.first
-	}
+	row.Lag = rare.unseen.messages
+	since := rare.unseen.first
 	if act := a.activity; act != nil {
 		act.describe(&row)
 		since = turn.Earlier(since, act.oldest())

@@ -10,8 +10,9 @@ import (
 
 // All of this file runs under the hub's lock.
 
-// group is what the record of a shared subscription has besides.
+// group is a shared subscription.
 type group struct {
+	*record
 	members  []member // those that are connected, the oldest first
 	sessions int      // those too that are away
 }
@@ -30,60 +31,62 @@ func (g *group) names() (names []string) {
 
 // enterGroup counts one more session in a group, and returns its record. It runs inside changeFilters, as does exitGroup.
 func (h *Hub) enterGroup(filter string, settings Settings) *record {
-	r := h.groups[filter]
-	if r == nil {
-		r = h.newRecord(filter, true, settings)
-		r.group = new(group)
-		r.subscriptions = []*subscription{{filter: filter, record: r, Options: Options{QoS: 2}, isGranted: true, isListed: true}}
-		h.groups[filter] = r
-		h.filters.Insert(topic.WithoutGroup(filter), r.subscriptions[0])
+	g := h.groups[filter]
+	if g == nil {
+		g = &group{record: h.newRecord(filter, true, settings)}
+		g.subscriptions = []*subscription{{filter: filter, record: g.record, Options: Options{QoS: 2}, isGranted: true, isListed: true}}
+		h.groups[filter] = g
+		h.filters.Insert(topic.WithoutGroup(filter), g.subscriptions[0])
 	}
-	r.group.sessions++
-	return r
+	g.sessions++
+	return g.record
 }
 
-func (h *Hub) exitGroup(r *record) {
-	r.group.sessions--
-	if r.group.sessions > 0 {
+func (h *Hub) exitGroup(filter string) {
+	g := h.groups[filter]
+	g.sessions--
+	if g.sessions > 0 {
 		return
 	}
-	delete(h.groups, r.Name())
-	h.filters.Remove(topic.WithoutGroup(r.Name()), r.subscriptions[0])
-	r.subscriptions = nil
-	h.dropRecord(r)
+	delete(h.groups, filter)
+	h.filters.Remove(topic.WithoutGroup(filter), g.subscriptions[0])
+	g.subscriptions = nil
+	h.dropRecord(g.record)
 }
 
 // joinGroup makes the connection a member of its subscription's group, or brings its membership up to date.
 func (s *Subscriber) joinGroup(sub *subscription) {
-	r := sub.record
+	g := s.publisher.hub.groups[sub.filter]
 	joined := member{subscriber: s, protects: s.block != nil && (len(s.block.Topics) == 0 || sub.isListed)}
-	if i := slices.IndexFunc(r.group.members, func(m member) bool { return m.subscriber == s }); i >= 0 {
-		r.group.members[i] = joined
+	if i := slices.IndexFunc(g.members, func(m member) bool { return m.subscriber == s }); i >= 0 {
+		g.members[i] = joined
 	} else {
-		r.group.members = append(r.group.members, joined)
-		s.groups = append(s.groups, r)
-		s.addPart(r.Join(&s.member))
+		g.members = append(g.members, joined)
+		if s.groups == nil {
+			s.groups = map[string]*group{}
+		}
+		s.groups[sub.filter] = g
+		s.addPart(g.Join(&s.member))
 	}
-	r.followMembers()
+	g.followMembers()
 }
 
-func (s *Subscriber) leaveGroup(now time.Duration, r *record) {
-	s.partIn(&r.Account).Leave(now, &s.member, true)
-	s.groups = slices.DeleteFunc(s.groups, func(other *record) bool { return other == r })
-	r.group.members = slices.DeleteFunc(r.group.members, func(m member) bool { return m.subscriber == s })
-	r.followMembers()
+func (s *Subscriber) leaveGroup(now time.Duration, g *group) {
+	s.partIn(&g.Account).Leave(now, &s.member, true)
+	delete(s.groups, g.Name())
+	g.members = slices.DeleteFunc(g.members, func(m member) bool { return m.subscriber == s })
+	g.followMembers()
 }
 
 // followMembers gives a group the settings of its oldest member that protects it, or else of its oldest.
-func (r *record) followMembers() {
-	members := r.group.members
-	if len(members) == 0 {
+func (g *group) followMembers() {
+	if len(g.members) == 0 {
 		return
 	}
-	leader := members[max(slices.IndexFunc(members, func(m member) bool { return m.protects }), 0)]
+	leader := g.members[max(slices.IndexFunc(g.members, func(m member) bool { return m.protects }), 0)]
 	settings := leader.subscriber.own.Settings()
 	// A member that a newer connection has taken over from has the settings of that one.
-	r.Configure(settings, leader.protects && settings.Policy.Backpressure != nil)
+	g.Configure(settings, leader.protects && settings.Policy.Backpressure != nil)
 }
 
 func (s *Subscriber) partIn(a *account.Account) *account.Part {

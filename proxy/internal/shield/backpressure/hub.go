@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mqtt-sluice/sluice/config"
 	"github.com/mqtt-sluice/sluice/internal/topic"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 )
@@ -32,8 +33,9 @@ type Hub struct {
 	records    []*record
 	lastNumber uint32             // of a record
 	sessions   map[string]*record // by client identifier: those that are away, or would be kept if they left
-	groups     map[string]*record // by the shared subscription's whole filter
-	absent     list.List          // of *record, the longest away first
+	groups     map[string]*group  // by the shared subscription's whole filter
+	absences   map[*record]absence
+	absent     list.List // of *record, the longest away first
 }
 
 // Settings are what the configuration says of a subscriber.
@@ -44,9 +46,6 @@ type record struct {
 	account.Account
 	username      string
 	subscriptions []*subscription // sorted by filter
-	holder        *Subscriber     // nil while the client is away, and for a group
-	absence       *absence        // nil unless a single client is away
-	group         *group          // nil for a single client
 	number        uint32
 	place         int32 // in the hub's records
 	filterMemory  int32
@@ -68,17 +67,18 @@ func NewHub() *Hub {
 		seed:     maphash.MakeSeed(),
 		shards:   make([]shard, runtime.GOMAXPROCS(0)),
 		sessions: map[string]*record{},
-		groups:   map[string]*record{},
+		groups:   map[string]*group{},
+		absences: map[*record]absence{},
 	}
 }
 
-// Configure sets the memory_limit that the hub's bounds are parts of, and says whether there are other replicas.
+// Configure gives the upstream's settings and the memory_limit that the hub's bounds are parts of, and says whether there are other replicas.
 // It comes before any subscriber.
-func (h *Hub) Configure(memoryLimit int64, clustered bool) {
+func (h *Hub) Configure(upstream *config.Upstream, memoryLimit int64, clustered bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.budget.memoryLimit = memoryLimit
-	h.commons.SetMemoryLimit(memoryLimit / activityPart)
+	h.commons.Configure(upstream, memoryLimit/activityPart)
 	h.clustered = clustered
 	h.trimAbsent()
 }

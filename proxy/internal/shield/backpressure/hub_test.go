@@ -25,13 +25,14 @@ const (
 
 type site struct {
 	*backpressure.Hub
+	upstream config.Upstream
 	settings backpressure.Settings
 }
 
 func newSite(memoryLimit int64) *site {
 	s := &site{Hub: backpressure.NewHub()}
-	s.Configure(memoryLimit, false)
-	s.settings = backpressure.Settings{Policy: new(policy.Default()), Upstream: new(config.Upstream), Counters: new(stats.Counters)}
+	s.Configure(&s.upstream, memoryLimit, false)
+	s.settings = backpressure.Settings{Policy: new(policy.Default()), Counters: new(stats.Counters)}
 	return s
 }
 
@@ -95,7 +96,7 @@ func heapGrowth(work func()) int64 {
 	return live() - before
 }
 
-func TestAnIdleDeviceWithOneFilterCostsUnder600Bytes(t *testing.T) {
+func TestAnIdleDeviceWithOneFilterCostsUnder520Bytes(t *testing.T) {
 	const devices = 10_000
 	s := newSite(256 * mib)
 	all := make([]*connection, devices)
@@ -110,7 +111,7 @@ func TestAnIdleDeviceWithOneFilterCostsUnder600Bytes(t *testing.T) {
 			c.subscriber.Subscribed(now, fmt.Sprintf("fleet/device-%d/commands/#", i), backpressure.Options{})
 		}
 	})
-	if each := grown / devices; each > 600 {
+	if each := grown / devices; each > 520 {
 		t.Errorf("each costs %d bytes", each)
 	}
 	runtime.KeepAlive(all)
@@ -241,7 +242,7 @@ func TestAPublisherWaitsAtTheLimitAndSaysForWhom(t *testing.T) {
 // The race detector is what this test is for.
 func TestConnectionsOnManyCoresLeaveNothingBehind(t *testing.T) {
 	s := newSite(256 * mib)
-	s.settings.Upstream.AutoBackpressure = new(config.DefaultAutoBackpressure())
+	s.upstream.AutoBackpressure = new(config.DefaultAutoBackpressure())
 	var cores sync.WaitGroup
 	for core := range 4 {
 		cores.Go(func() {

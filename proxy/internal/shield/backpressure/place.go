@@ -8,16 +8,18 @@ import (
 	"github.com/mqtt-sluice/sluice/proxy/internal/stats/limit"
 )
 
+func (p *Publisher) hasPlaces() bool { return p.sending != nil && p.sending.places != nil }
+
 func (p *Publisher) placeFor(acked bool) *account.Place {
 	if acked {
-		return &p.places[1]
+		return &p.sending.places[1]
 	}
-	return &p.places[0]
+	return &p.sending.places[0]
 }
 
 // turnAmong returns the target at which the publisher has been granted room for this message, or nil.
 func (p *Publisher) turnAmong(targets []target, acked bool) *account.Account {
-	if p.places == nil {
+	if !p.hasPlaces() {
 		return nil
 	}
 	place := p.placeFor(acked)
@@ -32,8 +34,8 @@ func (p *Publisher) turnAmong(targets []target, acked bool) *account.Account {
 
 // waitAt puts the publisher in a target's line. It keeps its place if it is there already.
 func (p *Publisher) waitAt(now time.Duration, t *target, r credit.Request) {
-	if p.places == nil {
-		p.places = &[2]account.Place{account.NewPlace(p.wake), account.NewPlace(p.wake)}
+	if !p.hasPlaces() {
+		p.beginSending().places = &[2]account.Place{account.NewPlace(p.wake), account.NewPlace(p.wake)}
 	}
 	if p.subscriber != nil {
 		p.subscriber.member.WaitsAt.Store(t.account)
@@ -45,7 +47,7 @@ func (p *Publisher) waitAt(now time.Duration, t *target, r credit.Request) {
 // Settle ends an event: what the connection was granted and no longer waits with goes back.
 // It returns when a held message should be tried again though nobody has woken it, or zero.
 func (p *Publisher) Settle(now time.Duration, f limit.FlowState) time.Duration {
-	if p.places == nil {
+	if !p.hasPlaces() {
 		return 0
 	}
 	isWaiting := false
@@ -71,11 +73,11 @@ func (p *Publisher) Settle(now time.Duration, f limit.FlowState) time.Duration {
 
 // WaitsFor names the subscriber or group that the publisher is in line for, if there is one.
 func (p *Publisher) WaitsFor() string {
-	if p.places == nil {
+	if !p.hasPlaces() {
 		return ""
 	}
-	for i := range p.places {
-		if place := &p.places[i]; place.IsInLine() {
+	for i := range p.sending.places {
+		if place := &p.sending.places[i]; place.IsInLine() {
 			return place.At().Name()
 		}
 	}

@@ -21,6 +21,10 @@ const (
 
 // traffic is what a subscriber needs only while one of its accounts is active.
 type traffic struct {
+	// What the present event has done.
+	done   account.Work
+	others int32 // deliveries that came, and were due in no account
+
 	written   int64   // bytes of output for the client in earlier events, counted from any point
 	unwritten pending // QoS 0, by where it ends in that output
 
@@ -87,8 +91,8 @@ func (s *Subscriber) Pinged(now time.Duration, number int64) {
 func (s *Subscriber) takeWritten(unsent int) {
 	tr := s.traffic
 	tr.unwritten.takeUpTo(tr.written-int64(unsent), func(b *batch) {
-		s.done.Written += b.messages
-		s.done.WrittenBytes += b.bytes
+		tr.done.Written += b.messages
+		tr.done.WrittenBytes += b.bytes
 		s.part(b.part).Handled(int64(b.messages), int64(b.messages))
 		s.part(b.part).Finished(b.holding)
 	})

@@ -15,12 +15,32 @@ type Publisher struct {
 	hub        *Hub
 	wake       func()
 	subscriber *Subscriber // the same connection, if it is one
-	// places are made at the first wait. There is one for QoS 0 and one for the rest, as QoS 0 may overtake.
-	places     *[2]account.Place
-	unanswered *unanswered // nil until a QoS 1 or 2 message is due somewhere
+	sending    *sending    // nil while the connection is quiet
 	number     uint32
 	weight     uint16
 	shard      uint16
+}
+
+// sending is what a publisher needs only while it has messages for subscribers.
+type sending struct {
+	// places are made at the first wait. There is one for QoS 0 and one for the rest, as QoS 0 may overtake.
+	places     *[2]account.Place
+	unanswered unanswered
+}
+
+func (p *Publisher) beginSending() *sending {
+	if p.sending == nil {
+		p.sending = new(sending)
+	}
+	return p.sending
+}
+
+// Rest frees the tables of a publisher that has gone quiet.
+func (p *Publisher) Rest() {
+	hasPlace := p.hasPlaces() && (p.placeFor(false).At() != nil || p.placeFor(true).At() != nil)
+	if p.sending != nil && p.sending.unanswered.count() == 0 && !hasPlace {
+		p.sending = nil
+	}
 }
 
 // NewPublisher returns a publisher that runs on the core with some number.
@@ -28,6 +48,9 @@ type Publisher struct {
 func (h *Hub) NewPublisher(core int, wake func()) Publisher {
 	return Publisher{hub: h, wake: wake, number: h.publishers.Add(1), shard: uint16(core % len(h.shards))}
 }
+
+// Waker returns the function that gives the connection an event.
+func (p *Publisher) Waker() func() { return p.wake }
 
 // SetWeight sets the length of its backlog's turns, relative to others.
 func (p *Publisher) SetWeight(weight int) { p.weight = uint16(weight) }
@@ -84,7 +107,7 @@ func (t *target) admits(hadTurn bool) bool {
 // enter adds a message that has gone to the broker to each target, and uses up its turn at one of them.
 func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r credit.Request, turnAt *account.Account) {
 	if len(targets) == 0 {
-		p.unanswered.skip(m)
+		p.skipAnswer(m)
 		return
 	}
 	fingerprint, ofTopic := p.hub.fingerprint(&m.Content)

@@ -42,7 +42,7 @@ func (p *Publisher) Resume(now time.Duration, c Client, settings Settings, start
 	if r == nil {
 		return nil
 	}
-	if r.holder != nil && r.username != c.Username { // it may belong to another tenant of the broker's, and stay connected
+	if r.Holder() != nil && r.username != c.Username { // it may belong to another tenant of the broker's, and stay connected
 		delete(h.sessions, c.ID)
 		return nil
 	}
@@ -82,7 +82,6 @@ func (p *Publisher) hold(now time.Duration, r *record, c Client, settings Settin
 		s.hasPlainFilters = s.hasPlainFilters || sub.record == r
 	}
 	p.subscriber = s
-	r.holder = s
 	r.username = c.Username
 	s.configure(now, settings)
 	return s
@@ -102,15 +101,14 @@ func (s *Subscriber) leave(now, expiry time.Duration) (unreported int64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s.publisher.subscriber = nil
-	for len(s.groups) > 0 {
-		s.leaveGroup(now, s.groups[0])
+	for _, g := range s.groups {
+		s.leaveGroup(now, g)
 	}
 	r := s.own
-	if r.holder != s {
+	if !s.holdsAccount() {
 		s.parts[0].Leave(now, &s.member, true)
 		return 0
 	}
-	r.holder = nil
 	listed := h.sessions[r.Name()]
 	isKept := expiry > 0 && listed == r && len(r.subscriptions) > 0
 	if !isKept {
@@ -137,7 +135,7 @@ func (h *Hub) Sweep(now time.Duration) {
 	for e := h.absent.Front(); e != nil; {
 		r := e.Value.(*record)
 		e = e.Next()
-		if r.absence.expiresAt <= now {
+		if h.absences[r].expiresAt <= now {
 			h.forgetAbsent(r)
 		}
 	}
@@ -150,16 +148,16 @@ func (h *Hub) beginAbsence(r *record, expiresAt time.Duration, isActive bool) {
 	if isActive {
 		cost += account.ActivityCost
 	}
-	r.absence = &absence{element: h.absent.PushBack(r), expiresAt: expiresAt, cost: cost}
+	h.absences[r] = absence{element: h.absent.PushBack(r), expiresAt: expiresAt, cost: cost}
 	h.budget.absent += cost
 	h.trimAbsent()
 }
 
 func (h *Hub) endAbsence(r *record) {
-	if r.absence != nil {
-		h.absent.Remove(r.absence.element)
-		h.budget.absent -= r.absence.cost
-		r.absence = nil
+	if away, ok := h.absences[r]; ok {
+		h.absent.Remove(away.element)
+		h.budget.absent -= away.cost
+		delete(h.absences, r)
 	}
 }
 

@@ -33,8 +33,8 @@ func (h *Hub) appendStatus(all []stats.Subscriber, now time.Duration, records []
 				row.Filters = append(row.Filters, sub.filter)
 			}
 		}
-		if r.group != nil {
-			row.Members = r.group.names()
+		if g := h.groups[r.Name()]; g != nil && g.record == r {
+			row.Members = g.names()
 		}
 		awaitsFilters := row.HasBlock && row.Connected && len(r.subscriptions) == 0
 		if hasFilters || awaitsFilters || row.Lag > 0 || row.Missed > 0 {

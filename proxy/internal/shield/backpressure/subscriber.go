@@ -44,17 +44,14 @@ type Subscriber struct {
 	reporter  Reporter
 	block     *policy.Backpressure // its policy's, or nil
 	own       *record
-	groups    []*record      // under the hub's lock
-	parts     []account.Part // in its own account, and then in its groups'; empty where it has left one
-	traffic   *traffic       // nil while none of those is active
-	lastPing  int64          // its number
+	groups    map[string]*group // under the hub's lock
+	parts     []account.Part    // in its own account, and then in its groups'; empty where it has left one
+	traffic   *traffic          // nil while none of those is active
+	lastPing  int64             // its number
 
 	member account.Member
 
-	// What the present event has done.
-	done      account.Work
-	others    int32 // deliveries that came, and were due in no account
-	delivered int32 // such deliveries that the client got
+	delivered int32 // in this event, of the deliveries that were due in no account
 
 	hasPlainFilters bool // it has subscribed to a filter that is not shared
 	keepsRetain     bool // a subscription has Retain As Published, so the flag does not mark a stored copy
@@ -64,9 +61,9 @@ type Subscriber struct {
 // A delivery does not say which subscription brought it, so it is put down to the first account that expects it.
 func (s *Subscriber) Arrived(now time.Duration, c *Content, retain bool) Token {
 	if !s.isActive() {
-		s.others++
 		return Token{}
 	}
+	s.beginTraffic()
 	fingerprint, _ := s.publisher.hub.fingerprint(c)
 	isStoredCopy := retain && !s.keepsRetain
 	token := s.claim(now, func(log *lag.Log) (lag.Delivery, bool) { return log.Deliver(now, fingerprint, isStoredCopy) })
@@ -74,7 +71,7 @@ func (s *Subscriber) Arrived(now time.Duration, c *Content, retain bool) Token {
 		token = s.claim(now, func(log *lag.Log) (lag.Delivery, bool) { return log.DeliverUnlogged(now) })
 	}
 	if token.part == 0 {
-		s.others++
+		s.traffic.others++
 	}
 	return token
 }
@@ -91,7 +88,6 @@ func (s *Subscriber) claim(now time.Duration, find func(*lag.Log) (lag.Delivery,
 		}
 		weight, found := s.parts[i].Claim(now, find)
 		if found {
-			s.beginTraffic()
 			return Token{weight: uint32(weight), part: uint16(i + 1)}
 		}
 	}
@@ -119,8 +115,10 @@ func (s *Subscriber) Written(token Token, size, end int) {
 		return
 	}
 	s.delivered++
-	s.done.Written++
-	s.done.WrittenBytes += int64(size)
+	if tr := s.traffic; tr != nil {
+		tr.done.Written++
+		tr.done.WrittenBytes += int64(size)
+	}
 }
 
 // Wrote follows an event's output to the client.
@@ -133,8 +131,10 @@ func (s *Subscriber) Wrote(bytes int) {
 // Acknowledged follows the last ack of a QoS 1 or 2 delivery, which has just gone to the broker.
 // wasDelivered is false if sluice gave that ack in the client's place.
 func (s *Subscriber) Acknowledged(now time.Duration, token Token, size int, wasDelivered bool) {
-	s.done.Acked++
-	s.done.AckedBytes += int64(size)
+	if tr := s.traffic; tr != nil {
+		tr.done.Acked++
+		tr.done.AckedBytes += int64(size)
+	}
 	var delivered int32
 	if wasDelivered {
 		delivered = 1
@@ -166,8 +166,6 @@ func (s *Subscriber) Settle(now time.Duration, p Progress) {
 	if s.delivered > 0 {
 		s.partForOthers().CountDelivered(int64(s.delivered))
 	}
-	s.done = account.Work{}
-	s.others = 0
 	s.delivered = 0
 }
 
@@ -186,10 +184,12 @@ func (s *Subscriber) settleTraffic(now time.Duration, p Progress) {
 	s.takeWritten(p.Unsent)
 	s.takeProven(now, p.PingsAnswered)
 	progress := account.Progress{
-		Done: s.done, Others: s.others, Unacked: p.Unacked, Busy: p.Busy,
+		Done: tr.done, Others: tr.others, Unacked: p.Unacked, Busy: p.Busy,
 		PingsSent: s.lastPing, PingsAnswered: p.PingsAnswered, PingTook: tr.timePing(now, p.PingsAnswered),
 		HasUnpingedAcks: tr.unpinged.Messages > 0,
 	}
+	tr.done = account.Work{}
+	tr.others = 0
 	tr.deadline = tr.forgetAt
 	for i := range s.parts {
 		part := &s.parts[i]

@@ -57,12 +57,14 @@ func (s *Subscriber) Configure(now time.Duration, settings Settings) {
 	s.withAccount(func() { s.configure(now, settings) })
 }
 
+func (s *Subscriber) holdsAccount() bool { return s.own.Holder() == &s.member }
+
 // withAccount runs a change under the hub's lock, unless a newer connection has taken the account over.
 func (s *Subscriber) withAccount(change func()) {
 	h := s.publisher.hub
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if s.own.holder == s {
+	if s.holdsAccount() {
 		change()
 	}
 }
@@ -124,7 +126,7 @@ func (s *Subscriber) change(now time.Duration, filter string, edit func(*subscri
 	case isKept:
 		s.joinGroup(sub)
 	default:
-		s.leaveGroup(now, sub.record)
+		s.leaveGroup(now, s.groups[filter])
 	}
 	if !isKept {
 		r.subscriptions = slices.Delete(r.subscriptions, index, index+1)
@@ -149,7 +151,7 @@ func (h *Hub) endSubscription(owner *record, sub *subscription) {
 	if sub.record == owner {
 		h.filters.Remove(sub.filter, sub)
 	} else {
-		h.exitGroup(sub.record)
+		h.exitGroup(sub.filter)
 	}
 }
 

@@ -26,30 +26,28 @@ type sent struct {
 
 func (u *unanswered) count() int { return len(u.entries) - u.first }
 
-// skip notes a message that is due nowhere, so that its answer does not search all the others. u may be nil.
-func (u *unanswered) skip(m *Message) {
-	if u != nil && m.QoS > 0 && u.count() > 0 {
-		u.entries = append(u.entries, sent{id: m.ID})
+// skipAnswer notes a message that is due nowhere, so that its answer does not search all the others.
+func (p *Publisher) skipAnswer(m *Message) {
+	if m.QoS > 0 && p.sending != nil && p.sending.unanswered.count() > 0 {
+		p.awaitAnswer(0, m.ID, account.Entry{})
 	}
 }
 
 func (p *Publisher) awaitAnswer(now time.Duration, id uint16, entry account.Entry) {
-	if p.unanswered == nil {
-		p.unanswered = new(unanswered)
-	}
-	if p.unanswered.count() >= maxUnanswered {
+	u := &p.beginSending().unanswered
+	if u.count() >= maxUnanswered {
 		entry.Answered(now, lag.Taken)
 		return
 	}
-	p.unanswered.entries = append(p.unanswered.entries, sent{Entry: entry, id: id})
+	u.entries = append(u.entries, sent{Entry: entry, id: id})
 }
 
 // Answered follows the end of the exchange of each QoS 1 or 2 message that went to the broker.
 func (p *Publisher) Answered(now time.Duration, id uint16, outcome lag.Outcome) {
-	u := p.unanswered
-	if u == nil {
+	if p.sending == nil {
 		return
 	}
+	u := &p.sending.unanswered
 	waiting := u.entries[u.first:]
 	begin := slices.IndexFunc(waiting, func(entry sent) bool { return entry.id == id })
 	if begin < 0 {
@@ -67,21 +65,13 @@ func (p *Publisher) Answered(now time.Duration, id uint16, outcome lag.Outcome) 
 	}
 }
 
-// Rest frees the tables of a publisher that has gone quiet.
-func (p *Publisher) Rest() {
-	if p.unanswered != nil && p.unanswered.count() == 0 {
-		p.unanswered = nil
-	}
-	if p.places != nil && p.places[0].At() == nil && p.places[1].At() == nil {
-		p.places = nil
-	}
-}
-
 func (p *Publisher) abandonUnanswered() {
-	if u := p.unanswered; u != nil {
-		for _, entry := range u.entries[u.first:] {
-			entry.Answered(0, lag.Unknown)
-		}
+	if p.sending == nil {
+		return
 	}
-	p.unanswered = nil
+	u := &p.sending.unanswered
+	for _, entry := range u.entries[u.first:] {
+		entry.Answered(0, lag.Unknown)
+	}
+	*u = unanswered{}
 }
