@@ -3,6 +3,7 @@ package test
 import (
 	"fmt"
 	"os/exec"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -46,18 +47,20 @@ func awaitCount(t *testing.T, what string, count *atomic.Int64, want int64) {
 }
 
 // awaitLimit waits until as many messages have been acknowledged as a limit allows. On a starved machine the first few can take
-// so long to reach the subscriber that they are cleared as drift, which lets as many more through.
+// so long to reach the subscriber that they are taken for withheld, which lets as many more through.
+// Publishers on different cores can each add one.
 func awaitLimit(t *testing.T, s *Sluice, acked *atomic.Int64, limit int64) {
 	t.Helper()
 	Eventually(t, fmt.Sprint(limit, " acks"), func() bool {
-		return acked.Load()-int64(s.Metric("sluice_backpressure_cleared_messages_total")) == limit
+		beyond := acked.Load() - int64(s.Metric("sluice_backpressure_cleared_messages_total")) - limit
+		return beyond >= 0 && beyond < int64(runtime.GOMAXPROCS(0))
 	})
 }
 
 // Mosquitto queues 1,000 messages for a subscriber, and acknowledges and drops the rest.
 func TestMosquittoDropsForALateReaderUnlessItHasBackpressure(t *testing.T) {
 	t.Parallel()
-	const senders, each = 10, 400
+	const senders, each = 10, 600 // more than the limit, so that none can be done before it has to wait
 	for id, v := range map[string]codec.Version{"unprotected": codec.V311, "reader-3": codec.V311, "reader-5": codec.V5} {
 		s := start(t, protecting(Mosquitto(t, defaultQueue).Address, `give_up_after = "1h"`))
 		var acked, delivered atomic.Int64
@@ -158,7 +161,9 @@ func TestASubscriberInObserveModeHoldsNobodyUntilAReloadEnforcesIt(t *testing.T)
 	awaitCount(t, "acks without the block", &acked, 510)
 
 	s.Reload(c)
-	s.AwaitLog("does not know what this client has already subscribed to")
+	Eventually(t, "the block to reach the reader", func() bool { return listing(t, s, "client_id=reader").Connections[0].Lag != nil })
+	backlog(t, s.Address, "third", "t", 100, &acked)
+	s.AwaitMetric(1, "sluice_backpressure_waiting_publishers")
 }
 
 func TestTheFlagProtectsAGroupAsOneSubscriber(t *testing.T) {

@@ -53,8 +53,8 @@ func TestTheExamplesRun(t *testing.T) {
 	dir := t.TempDir()
 	build(t, exec.Command("go", "build", "-buildvcs=false", "-o", dir, "./examples/quickstart", "./examples/request-response"))
 	same(t, "request-response", output(t, filepath.Join(dir, "request-response")), "request  \"hello\", to be answered on replies/7\nresponse \"HELLO\", for call-1\n")
-	// Through sluice the alarm has fewer than 500 readings ahead of it. How many it has directly depends on the machine.
-	want := `(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n.*ahead of it +\d+ +[1-4]?\d?\d\n`
+	// With backpressure the alarm has fewer than 500 readings ahead of it. How many it has otherwise depends on the machine.
+	want := `(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n.*all 16000 readings.*with backpressure[^\n]*\n +readings ahead of it +\d+ +[1-4]?\d?\d\n`
 	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(want).MatchString(out) {
 		t.Errorf("the quickstart printed\n%s", out)
 	}

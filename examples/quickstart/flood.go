@@ -10,30 +10,36 @@ import (
 	"github.com/mqtt-sluice/sluice/internal/mqtttest"
 )
 
-// Some meters empty their queues at a historian, which takes a while over each batch of readings. Meanwhile an alarm goes off.
-// No setting applies to any of them.
-const (
-	meters           = 4
-	readingsPerMeter = 4000
-	readings         = meters * readingsPerMeter
-	historianWork    = time.Millisecond
-	historianBatch   = 5
-	alarmAfter       = 4000 // readings
-)
+// flood is some meters that empty their queues at a subscriber, which takes a millisecond over each batch of readings.
+// Meanwhile an alarm goes off.
+type flood struct {
+	title      string
+	subscriber string // its client identifier begins with this
+	readings   int
+	batch      int
+}
+
+var floods = []flood{
+	{"An alarm during a flood, with no setting", "consumer", 16000, 5},
+	{"The same for a slow historian with backpressure", "historian", 3000, 1},
+}
+
+const meters = 4
 
 type floodResult struct {
 	delivered    int
-	aheadOfAlarm int // readings that the historian got between the alarm's sending and its delivery
+	aheadOfAlarm int // readings that the subscriber got between the alarm's sending and its delivery
 	alarmDelay   time.Duration
 	took         time.Duration
 }
 
-// playFlood measures what the flood does to the alarm. All topics are under site.
-func playFlood(t mqtttest.T, address, site string) (r floodResult) {
-	inbox := make(chan paho.Message, readings+1)
-	historian := connect(t, address, "historian-"+site, func(_ paho.Client, m paho.Message) { inbox <- m })
-	defer historian.Disconnect(1000)
-	await(t, historian.Subscribe(site+"/#", 1, nil))
+// play measures what the flood does to the alarm. All topics are under site.
+func (f flood) play(t mqtttest.T, address, site string) (r floodResult) {
+	alarmAfter := f.readings / 6
+	inbox := make(chan paho.Message, f.readings+1)
+	subscriber := connect(t, address, f.subscriber+"-"+site, func(_ paho.Client, m paho.Message) { inbox <- m })
+	defer subscriber.Disconnect(1000)
+	await(t, subscriber.Subscribe(site+"/#", 1, nil))
 	alarm := connect(t, address, "alarm-"+site, nil)
 	defer alarm.Disconnect(1000)
 
@@ -42,18 +48,18 @@ func playFlood(t mqtttest.T, address, site string) (r floodResult) {
 		meter := connect(t, address, fmt.Sprintf("meter-%s-%d", site, i), nil)
 		defer meter.Disconnect(1000)
 		go func() {
-			for range readingsPerMeter {
+			for range f.readings / meters {
 				meter.Publish(site+"/reading", 1, false, "42")
 			}
 		}()
 	}
 
 	var alarmSent time.Time
-	for r.delivered < readings || r.alarmDelay == 0 {
+	for r.delivered < f.readings || r.alarmDelay == 0 {
 		select {
 		case m := <-inbox:
-			if r.delivered%historianBatch == 0 {
-				time.Sleep(historianWork)
+			if r.delivered%f.batch == 0 {
+				time.Sleep(time.Millisecond)
 			}
 			m.Ack()
 			if m.Topic() == site+"/alarm" {
@@ -67,19 +73,19 @@ func playFlood(t mqtttest.T, address, site string) (r floodResult) {
 				alarm.Publish(site+"/alarm", 1, false, "fire")
 			}
 		case <-time.After(mqtttest.Patience):
-			t.Fatalf("only %d of %d readings came", r.delivered, readings)
+			t.Fatalf("only %d of %d readings came", r.delivered, f.readings)
 		}
 	}
 	r.took = time.Since(began)
 	return r
 }
 
-func printFlood(t mqtttest.T, table io.Writer) {
+func (f flood) print(t mqtttest.T, table io.Writer) {
 	broker, sluice, _ := startServers(t, time.Hour)
-	direct := playFlood(t, broker, "direct")
-	through := playFlood(t, sluice, "sluice")
-	_, _ = fmt.Fprintf(table, "An alarm during a flood\tdirect\tthrough sluice, with no setting\n")
+	direct := f.play(t, broker, "direct")
+	through := f.play(t, sluice, "sluice")
+	_, _ = fmt.Fprintf(table, "%s\tdirect\tthrough sluice\n", f.title)
 	_, _ = fmt.Fprintf(table, "  readings ahead of it\t%d\t%d\n", direct.aheadOfAlarm, through.aheadOfAlarm)
 	_, _ = fmt.Fprintf(table, "  it is delivered after\t%.2f s\t%.2f s\n", direct.alarmDelay.Seconds(), through.alarmDelay.Seconds())
-	_, _ = fmt.Fprintf(table, "  all %d readings after\t%.1f s\t%.1f s\n", readings, direct.took.Seconds(), through.took.Seconds())
+	_, _ = fmt.Fprintf(table, "  all %d readings after\t%.1f s\t%.1f s\n\t\t\n", f.readings, direct.took.Seconds(), through.took.Seconds())
 }

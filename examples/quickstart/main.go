@@ -40,7 +40,9 @@ func main() {
 				t.Errorf("sluice did not keep its promise")
 			}
 		}
-		printFlood(t, table)
+		for _, f := range floods {
+			f.print(t, table)
+		}
 		mqtttest.Check(t, table.Flush())
 		if !*serve {
 			return

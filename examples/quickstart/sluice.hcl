@@ -18,3 +18,12 @@ policy "small-devices" {
     window = 4
   }
 }
+
+policy "historian" {
+  match {
+    client_id = ["historian-*"]
+  }
+  backpressure {
+    messages = 100
+  }
+}

@@ -14,9 +14,10 @@ const (
 	// A speed is measured only while the subscriber is leastBacklog behind. With less, it would show its round trip, not its speed.
 	leastBacklog = 32
 	// trialTime is how long a subscriber may work before its speed is held against it, and how long it may pause.
-	// With a tick of delay, that keeps the cost of one that hangs under 250 ms.
-	trialTime = 200 * time.Millisecond
-	tick      = 25 * time.Millisecond
+	// It is as long as it can be, as a lapse lets a whole flood go, if one that hangs is to cost under 250 ms.
+	trialTime = 230 * time.Millisecond
+	// tick is how often a subscriber is looked at while it has a backlog or publishers wait.
+	tick = 20 * time.Millisecond
 	// A speed stands for the last memoryTime of work, or the last memoryUnits messages if those are fewer.
 	memoryTime  = time.Second
 	memoryUnits = 8000
@@ -197,7 +198,7 @@ func (a *Account) settlePace(now time.Duration) time.Duration {
 	case !p.wasBusy || a.verdict == tooSlow || !a.hasBacklog():
 		p.tickAt = 0
 	case p.tickAt <= now:
-		p.tickAt = now + tick
+		p.tickAt = now + min(tick, max(p.slack, time.Millisecond))
 	}
 	return p.tickAt
 }
