@@ -67,7 +67,7 @@ func (a *Account) losePatience(now time.Duration) Event {
 	auto := a.automatic()
 	waited := p.waitedAt - p.waitingSince
 	isBraking := auto != nil && act.line.Len() > 0
-	event := none
+	var event Event
 	switch at := a.giveUpAt(); {
 	case at != 0 && at <= now && !act.isBusy() && act.probe.by != nil:
 		event = BrokerSilent
@@ -104,7 +104,8 @@ func (a *Account) regainPatience(now time.Duration, hasMoved, brokerHeard bool) 
 	allMove := !slices.ContainsFunc(act.shares, func(sh *share) bool { return sh.owes > 0 })
 	isLevel := act.behind() <= a.baseLimit().Messages/2
 	caughtUp := hasMoved && allMove && isLevel
-	if !caughtUp && !(p.brokerSilent && brokerHeard) {
+	brokerIsBack := p.brokerSilent && brokerHeard
+	if !caughtUp && !brokerIsBack {
 		return false
 	}
 	*p = patience{progressAt: now}
