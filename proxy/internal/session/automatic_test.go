@@ -269,3 +269,108 @@ func TestDevicesThatWaitForEachAckAreABacklogHoweverFarTheyAre(t *testing.T) {
 		}
 	}
 }
+
+// timeUntil runs the plant until something is done, and returns how long that took.
+func (p *plant) timeUntil(done func() bool) time.Duration {
+	began := p.now
+	for !done() && p.now < began+40*time.Second {
+		p.run(p.step)
+	}
+	return p.now - began
+}
+
+func TestABlockThatIsAddedDuringAnOverloadStopsTheLoss(t *testing.T) {
+	b := newBurst(t, 0)
+	b.cfg.Upstreams[0].AutoBackpressure.Patience = time.Second
+	b.consumer.pace = 2
+	flood := func(steps int) {
+		for range steps {
+			b.senders[0].publishNumbered(4, "in/a", 1)
+			b.run(b.step)
+		}
+	}
+	flood(3000)
+	own := *b.consumer.policy
+	own.Backpressure = lagOf(500)
+	b.consumer.rig.policy = &own
+	b.consumer.rig.reconfigure()
+	flood(1000)
+	before := b.consumer.lost
+	flood(3000)
+	if before == 0 || b.consumer.lost > before {
+		t.Errorf("it had lost %d a second after it got the block, and %d in the end", before, b.consumer.lost)
+	}
+}
+
+func TestAHungSubscriberWithASmallLagDoesNotHoldALargeMessage(t *testing.T) {
+	b := newBurst(t, 0)
+	b.add("other", nil, "in/#").pace = 0
+	b.senders[0].publishNumbered(30, "in/a", 1)
+	b.run(2 * time.Second)
+	b.senders[0].publish(1, "in/image", 1, 8<<20)
+	if took := b.timeUntil(func() bool { return b.consumer.received == 31 }); took > 300*time.Millisecond {
+		t.Errorf("it took %v", took)
+	}
+}
+
+func TestASubscriberWithASmallWindowAtADistantBrokerDoesNotHoldOthersUp(t *testing.T) {
+	play := func(addOthers func(*burst)) time.Duration {
+		b := newBurst(t, 10*time.Millisecond)
+		b.queueLimit = 0
+		addOthers(b)
+		return b.play(10_000, 1, nothing)
+	}
+	alone := play(func(*burst) {})
+	beside := play(func(b *burst) {
+		other := b.add("other", nil, "in/#")
+		other.ownWindow = 10
+		other.pace = 100
+	})
+	if beside > alone+350*time.Millisecond {
+		t.Errorf("the consumer took %v alone, and %v beside it", alone, beside)
+	}
+}
+
+func TestPublishersThatOweTheirPubrelsDoNotHoldOthersUp(t *testing.T) {
+	for _, c := range []struct{ subscribers, publishers int }{{250, 1}, {1, 32}} {
+		b := newBurst(t, 0)
+		b.step = 5 * time.Millisecond
+		for i := range c.subscribers - 1 {
+			b.add(fmt.Sprint("reader-", i), nil, "in/#")
+		}
+		for i := range c.publishers {
+			d := b.add(fmt.Sprint("stalled-", i), nil)
+			d.far = time.Hour
+			d.publishNumbered(16, "in/a", 2)
+		}
+		b.run(50 * time.Millisecond)
+		b.senders[0].publishNumbered(1, "in/b", 1)
+		if took := b.timeUntil(func() bool { return b.consumer.received == 1 }); took > 250*time.Millisecond {
+			t.Errorf("%+v: a bystander's message took %v", c, took)
+		}
+	}
+}
+
+func TestOneOfACrowdNeedsHalfOfMinRate(t *testing.T) {
+	for _, c := range []struct {
+		subscribers int
+		step        time.Duration // for one message
+		want        stats.Backpressure
+	}{
+		{2, 1500 * time.Microsecond, stats.TooSlow},
+		{20, 1500 * time.Microsecond, stats.Automatic},
+		{20, 2500 * time.Microsecond, stats.TooSlow},
+	} {
+		b := newBurst(t, 0)
+		b.step = c.step
+		b.consumer.pace = 1
+		for i := range c.subscribers - 1 {
+			b.add(fmt.Sprint("reader-", i), nil, "in/#").pace = 1
+		}
+		b.senders[0].publishNumbered(2000, "in/a", 1)
+		b.run(time.Second)
+		if got := b.row("consumer").Backpressure; got != c.want {
+			t.Errorf("%+v: it is %s", c, got)
+		}
+	}
+}

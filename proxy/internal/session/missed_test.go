@@ -223,3 +223,68 @@ func TestALossIsFoundThoughTheSessionNeverStaysForLong(t *testing.T) {
 		t.Errorf("%d are lost: %+v", reader.lost, row)
 	}
 }
+
+func TestAResendOnANewConnectionIsNotMissed(t *testing.T) {
+	for _, qos := range []byte{1, 2} {
+		p := newPlant(1, 1024, t.Fatalf)
+		reader := p.add("reader", nil, "in/#")
+		sender := p.add("sender", nil)
+		sender.far = time.Hour
+		sender.publishNumbered(10, "in/a", qos)
+		again := sender.toSend
+		p.run(50 * time.Millisecond)
+		sender.leave()
+		sender.connect()
+		for _, m := range again {
+			m.Dup = true
+			sender.toSend = append(sender.toSend, m)
+		}
+		p.settle(time.Minute)
+		if missed := p.row("reader").Missed; missed != 0 || reader.received < 10 {
+			t.Errorf("QoS %d: it got %d of 10, and is said to have missed %d", qos, reader.received, missed)
+		}
+	}
+}
+
+func TestALossShowsBesideMessagesThatDidNotComeThroughSluice(t *testing.T) {
+	p := newPlant(1, 1024, t.Fatalf)
+	p.queueLimit = 100
+	p.rounds = 100
+	reader := p.add("reader", nil, "in/#")
+	p.add("sender", nil).publishNumbered(450, "in/a", 1)
+	for range 10 * 25 {
+		p.route(p.numbered("in/direct", 1), false)
+		p.run(40 * time.Millisecond)
+	}
+	if missed := p.row("reader").Missed; reader.lost == 0 || missed != int64(reader.lost) {
+		t.Errorf("it lost %d, and is said to have missed %d", reader.lost, missed)
+	}
+}
+
+func TestAProtectedSubscriberOrGroupThatReturnsIsWaitedFor(t *testing.T) {
+	for filter, name := range map[string]string{"in/#": "worker", sharedPrefix + "in/#": sharedPrefix + "in/#"} {
+		p := newPlant(1, 1024, t.Fatalf)
+		p.rounds = 100
+		p.queueLimit = 1000
+		worker := p.add("worker", lagOf(500), filter)
+		worker.policy.Backpressure.GiveUpAfter = 10 * time.Second
+		sender := p.add("sender", nil)
+		sender.publishNumbered(450, "in/a", 1)
+		p.run(50 * time.Millisecond)
+		worker.leave()
+		p.run(time.Minute)
+		worker.deliver()
+		var early []byte
+		for _, packet := range worker.sent {
+			early = append(early, packet.value...)
+		}
+		worker.sent = nil
+		worker.connectWith(early)
+		state := p.row(name).Backpressure
+		sender.publishNumbered(3000, "in/a", 1)
+		p.settle(time.Minute)
+		if state != stats.Protected || worker.lost > 0 {
+			t.Errorf("%s was %s on its return, and lost %d", name, state, worker.lost)
+		}
+	}
+}

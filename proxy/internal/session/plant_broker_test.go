@@ -2,6 +2,7 @@ package session_test
 
 import (
 	"bytes"
+	"cmp"
 	"math"
 	"regexp"
 	"slices"
@@ -37,6 +38,7 @@ type atBroker struct {
 	lost       int // of what came through sluice
 	deniedAll  bool
 	hasSession bool
+	ownWindow  int // if it is to get fewer at a time than others
 }
 
 func (d *device) connack() words {
@@ -176,7 +178,7 @@ func (p *plant) route(m codec.Publish, cameThroughSluice bool) {
 
 // deliver is the broker sending what the device has room for.
 func (d *device) deliver() {
-	for len(d.queue) > 0 && d.delivered < d.plant.window {
+	for len(d.queue) > 0 && d.delivered < cmp.Or(d.ownWindow, d.plant.window) {
 		m := d.queue[0]
 		if d.queue = d.queue[1:]; m.QoS > 0 {
 			d.deliveryID = d.deliveryID%math.MaxUint16 + 1

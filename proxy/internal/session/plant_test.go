@@ -96,12 +96,14 @@ func (p *plant) add(name string, b *policy.Backpressure, filters ...string) *dev
 	return d
 }
 
-func (d *device) connect() {
+func (d *device) connect() { d.connectWith(nil) }
+
+// connectWith has some bytes of the broker's come in the same read as its CONNACK.
+func (d *device) connectWith(early []byte) {
 	r := d.plant.newRig()
 	d.rig, r.id, r.policy = r, d.name, d.policy
 	r.receive(client, encode(codec.V311, "CONNECT", words{"resume": "", "client": d.name}))
 	r.dial(nil)
-	r.receive(broker, encode(codec.V311, "CONNACK", d.connack()))
 	r.output = func(to turn.Side, packet []byte) {
 		if packet != nil && to == broker {
 			d.unread = append(d.unread, late[[]byte]{d.plant.now + d.plant.distance, bytes.Clone(packet)})
@@ -109,6 +111,7 @@ func (d *device) connect() {
 			d.take(bytes.Clone(packet))
 		}
 	}
+	r.receive(broker, append(encode(codec.V311, "CONNACK", d.connack()), early...))
 }
 
 func (d *device) subscribe(kind string, filters ...string) {

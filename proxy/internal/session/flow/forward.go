@@ -174,8 +174,8 @@ func (f *Flow) acquire(t *turn.Turn, m *message, content *backpressure.Content, 
 		}
 	}
 	if f.shared != nil {
-		repeats := m.sendQoS > 0 && !needsCredit
-		met := f.shared.Take(t.Now, f.request(size, behind, needsCredit), backpressure.Message{Content: *content, ID: m.ID, QoS: m.sendQoS, Repeats: repeats})
+		sent := backpressure.Message{Content: *content, ID: m.ID, QoS: m.sendQoS, Repeats: m.sendQoS > 0 && !needsCredit, MayHaveArrived: m.sendQoS == 2 && m.Dup}
+		met := f.shared.Take(t.Now, f.request(size, behind, needsCredit), sent)
 		switch {
 		case met == limit.None:
 		case f.env.Observing():

@@ -29,10 +29,10 @@ type activity struct {
 	movedAt       time.Duration // when a message was last sent or delivered
 	reportedAt    time.Duration // when a loss was last reported
 	unreported    int64
-	overcounted   int64 // in the counter of missed messages
-	charged       int   // to the commons
-	reportedFound bool  // since the last report of a loss
-	isOutrun      bool  // its last message did not hold, as another subscriber is far faster
+	overcounted   int64   // in the counter of missed messages
+	charged       int     // to the commons
+	reportedFound bool    // since the last report of a loss
+	company       Company // of its last message
 }
 
 // holding is the part of the lag that holds publishers back.

@@ -39,6 +39,18 @@ func (c *Commons) hasRoom(more int, isConnected bool) bool {
 	return c.memory.Load()+int64(more) <= most
 }
 
+// Reserve takes some bytes for a publisher's record of its entries, and reports whether there was room.
+func (c *Commons) Reserve(bytes int) bool {
+	if bytes > 0 && !c.hasRoom(bytes, true) {
+		return false
+	}
+	c.memory.Add(int64(bytes))
+	return true
+}
+
+// Release gives back what Reserve took.
+func (c *Commons) Release(bytes int) { c.memory.Add(-int64(bytes)) }
+
 // DistrustsStrangers reports whether publishers have lately waited in vain for one, and so wait for none.
 func (c *Commons) DistrustsStrangers(now time.Duration) bool {
 	return now < time.Duration(c.distrustUntil.Load())

@@ -37,15 +37,23 @@ type Entry struct {
 	ref      lag.Ref
 }
 
+// IsNone reports whether the message was only counted.
+func (e *Entry) IsNone() bool { return e.account == nil }
+
 // unseen counts what was sent to a client that is away, while there was no memory to say more.
 type unseen struct {
 	messages    int64
 	first, last time.Duration
 }
 
+// Company is how an account stands beside the other subscribers of a message.
+type Company struct {
+	IsOutrun bool // the message does not hold, as one of them is far faster
+	IsCrowd  bool // they are so many that the limit has shrunk
+}
+
 // Enter adds a message that has gone to the broker. granted is the publisher's place if it has had its turn here, or else nil.
-// isOutrun says that the message does not hold, as another of its subscribers is far faster.
-func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, isOutrun bool) Entry {
+func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, company Company) Entry {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if granted != nil {
@@ -73,7 +81,8 @@ func (a *Account) Enter(now time.Duration, m *lag.Message, granted *Place, isOut
 		m.Excused = true
 	}
 	act.movedAt = now
-	act.isOutrun = isOutrun
+	act.company = company
+	m.Protected = a.hasBlock
 	ref := act.log.Add(now, m)
 	if m.Weight > 0 {
 		a.dispatch()

@@ -9,6 +9,9 @@ import (
 func (a *Account) Configure(settings Settings, hasBlock bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if act := a.activity; act != nil && hasBlock && !a.hasBlock { // it may have been given up as an overload
+		act.patience = patience{progressAt: act.movedAt}
+	}
 	a.settings = settings
 	a.hasBlock = hasBlock
 	a.show()
@@ -34,8 +37,8 @@ func (a *Account) Holder() *Member {
 	return a.holder
 }
 
-// Resume comes before Join for a client's account whose session goes on. If the broker has lost the session,
-// what it was owed is found to be missed like anything else.
+// Resume comes before Join for a client's account whose session goes on, and for a group's first member.
+// If the broker has lost the session, what it was owed is found to be missed like anything else.
 func (a *Account) Resume(now time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -25,6 +25,11 @@ const (
 	// a socket takes megabytes for a client that never reads, so there it takes proofBytes.
 	proofTime  = 100 * time.Millisecond
 	proofBytes = 12 << 20
+	// One of a crowd needs only a part of min_rate. With its small limit it works in short bursts, each of which begins with
+	// a wait for a processor or a link that the whole crowd wants at that moment, so it measures slower than it is.
+	crowdDiscount = 2
+	// A subscriber is held up at the broker if its messages take heldUpTime longer than the distance explains.
+	heldUpTime = 100 * time.Millisecond
 	// After a wait that was in vain, there is none of that kind for penalty times as long.
 	penalty = 10
 	// forgiveTime is how soon a subscriber that was too slow starts as a stranger again, and how soon a second lapse is a habit.
@@ -66,6 +71,7 @@ type pace struct {
 	measuredAt time.Duration
 	tickAt     time.Duration // when it is to be looked at again, or zero
 	notBefore  time.Duration // until when it stays too slow
+	aloneAt    time.Duration // when a publisher last waited for it though another of the message's subscribers had run dry
 	wasBusy    bool
 }
 
@@ -97,11 +103,16 @@ func (p *pace) add(busy time.Duration, done Work, minRate float64) {
 	p.slack = min(max(p.slack-busy, -busy)+timeFor(all, minRate), fullSlack(minRate))
 }
 
+// minRate is the speed that is asked of an active account.
 func (a *Account) minRate() float64 {
+	rate := config.DefaultAutoBackpressure().MinRate
 	if auto := a.commons.upstream.Load().AutoBackpressure; auto != nil {
-		return auto.MinRate
+		rate = auto.MinRate
 	}
-	return config.DefaultAutoBackpressure().MinRate
+	if a.activity.company.IsCrowd {
+		return rate / crowdDiscount
+	}
+	return rate
 }
 
 // beginPace starts a new activity's measurement. Only the verdict is kept from the last.
@@ -120,7 +131,8 @@ func (a *Account) beginPace(now time.Duration) {
 
 func (a *Account) hasBacklog() bool {
 	act := a.activity
-	return act.behind() >= leastBacklog || act.holding().Bytes >= a.baseLimit().Bytes/2
+	isFarBehind := act.behind() >= leastBacklog || act.holding().Bytes >= a.baseLimit().Bytes/2
+	return isFarBehind || act.line.Len() > 0
 }
 
 // measure takes an event's work, before that is taken off the lag. It reports whether the subscriber has just become too slow.
@@ -190,10 +202,34 @@ func (a *Account) waitedInVain(now time.Duration) {
 	}
 }
 
+// isHeldUp reports whether the broker is slow for this subscriber alone, as it is over a distance for one with a small window.
+// Such a subscriber is idle for most of the time, which would make it look fast.
+func (act *activity) isHeldUp(now time.Duration) bool {
+	aloneAt := act.pace.aloneAt
+	dueSince := act.log.DueSince()
+	if aloneAt == 0 || dueSince == 0 || act.line.Len() == 0 {
+		return false
+	}
+	isAlone := now < aloneAt+heldUpTime
+	return isAlone && now > dueSince+act.distance.roundTrip()+heldUpTime
+}
+
+// HasRunDry reports whether next to nothing holds publishers back here.
+func (a *Account) HasRunDry() bool { return a.Holding().Messages < leastBacklog }
+
+// NoteAlone says that a publisher waits here with a message of which another subscriber has run dry.
+func (a *Account) NoteAlone(now time.Duration) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.activity != nil {
+		a.activity.pace.aloneAt = now
+	}
+}
+
 // settlePace ends an event, and returns when the pace is to be measured again, or zero.
 func (a *Account) settlePace(now time.Duration) time.Duration {
 	p := &a.activity.pace
-	p.wasBusy = a.activity.isBusy()
+	p.wasBusy = a.activity.isBusy() || a.activity.isHeldUp(now)
 	switch {
 	case !p.wasBusy || a.verdict == tooSlow || !a.hasBacklog():
 		p.tickAt = 0
@@ -213,7 +249,7 @@ func (a *Account) showSpeed() {
 	case act == nil:
 	case act.probe.starved, act.patience.givenUp:
 		speed = 0
-	case act.isOutrun && act.behind() > AutomaticLimit().Messages/2:
+	case act.company.IsOutrun && act.behind() > AutomaticLimit().Messages/2:
 		// A distant subscriber is faster for having more than the limit on its way, and would lose that if it were waited for.
 		speed = min(speed, uint32(act.pace.speed()))
 	case act.pace.units >= leastBacklog:

@@ -17,8 +17,6 @@ const (
 	idlePause = time.Second
 	// othersQuiet takes its place while the subscriber is busy with other messages, behind which the broker may be queuing ours.
 	othersQuiet = 2 * time.Second
-	// A subscriber that gets othersBurst other messages within lag.ProofTime is not calm, so no ping proves a loss.
-	othersBurst = 64
 	// roundAcks is how many acks a subscriber must give in a round, if it owes that many. The broker may be waiting for them.
 	roundAcks = 8
 )
@@ -34,8 +32,6 @@ type probe struct {
 
 	answeredAt  time.Duration
 	quietSince  time.Duration // the last delivery from the log
-	calmSince   time.Duration // the same, or the last burst of other messages
-	others      int32         // since calmSince
 	finishingAt time.Duration // when the subscriber last finished any message
 
 	halvings uint8
@@ -44,24 +40,13 @@ type probe struct {
 	starved bool
 }
 
-func (p *probe) begin(now time.Duration) { *p = probe{quietSince: now, calmSince: now} }
+func (p *probe) begin(now time.Duration) { *p = probe{quietSince: now} }
 
 // delivered follows a delivery from the log, which is better evidence than any ping's answer.
 func (p *probe) delivered(now time.Duration) {
 	p.by = nil
 	p.quietSince = now
-	p.calmSince = now
-	p.others = 0
 	p.starved = false
-}
-
-func (p *probe) othersDelivered(now time.Duration, n int32) {
-	p.spoiled = true
-	p.others += n
-	if p.others >= othersBurst {
-		p.calmSince = now
-		p.others = 0
-	}
 }
 
 // quiet is how long a due message must have gone without any delivery before the broker is asked.
@@ -101,7 +86,7 @@ func (act *activity) probeAt(now time.Duration) time.Duration {
 		at = max(since, p.quietSince) + quiet
 	}
 	if since := act.log.PassedSince(); since != 0 && !isBusy {
-		at = turn.Earlier(at, max(since, p.calmSince)+lag.ProofTime+idleQuiet)
+		at = turn.Earlier(at, max(since, p.quietSince)+lag.ProofTime+idleQuiet)
 	}
 	if at == 0 {
 		return 0
@@ -136,7 +121,7 @@ func (a *Account) endProbe(now time.Duration) (ranDry bool) {
 	} else {
 		act.log.RanDry(now, p.sentAt-quiet/2)
 	}
-	if !p.spoiled && p.sentAt >= p.calmSince+lag.ProofTime {
+	if !p.spoiled && p.sentAt >= p.quietSince+lag.ProofTime {
 		act.log.MissBefore(now, p.sentAt-lag.ProofTime)
 	}
 	passed := before.Minus(act.log.Holding())

@@ -144,7 +144,7 @@ func (sh *share) apply(now time.Duration, p *Progress) {
 		act.probe.finishingAt = now
 	}
 	if p.Others > 0 {
-		act.probe.othersDelivered(now, p.Others)
+		act.probe.spoiled = true
 	}
 	paid := p.Done.Acked
 	if sh.unacked == 0 { // it was only waiting for its socket

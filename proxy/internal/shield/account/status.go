@@ -98,7 +98,7 @@ func (a *Account) state() stats.Backpressure {
 		return stats.Protected
 	case a.automatic() == nil:
 		return stats.Off
-	case a.verdict == tooSlow, act != nil && act.isOutrun:
+	case a.verdict == tooSlow, act != nil && act.company.IsOutrun:
 		return stats.TooSlow
 	}
 	return stats.Automatic

@@ -23,7 +23,7 @@ type target struct {
 	isGranted bool // the subscriber is really subscribed, and not only listed in its block's topics
 	isListed  bool
 	isKept    bool // the broker would keep the message while the subscriber is away
-	isOutrun  bool
+	company   account.Company
 }
 
 // chooseTargets finds the accounts that a message is due in, and decides in which of them it holds.
@@ -49,6 +49,7 @@ func (p *Publisher) chooseTargets(now time.Duration, s *shard, m *Message, size 
 		for i := range s.targets {
 			if t := &s.targets[i]; t.weight > 0 && t.stance.Has(account.IsAutomatic) {
 				t.weight = max(t.weight, int(least))
+				t.company.IsCrowd = true
 			}
 		}
 	}
@@ -76,6 +77,19 @@ func (p *Publisher) gather(targets []target, matches []*subscription, qos byte) 
 	return targets
 }
 
+// noteIfAlone tells the target that a message waits for, if it is keeping another idle. A crowd is too many to ask.
+func noteIfAlone(now time.Duration, waitedFor *target, targets []target) {
+	if !waitedFor.stance.Has(account.IsAutomatic) || waitedFor.company.IsCrowd {
+		return
+	}
+	for i := range targets {
+		if t := &targets[i]; t != waitedFor && t.weight > 0 && t.account.HasRunDry() {
+			waitedFor.account.NoteAlone(now)
+			return
+		}
+	}
+}
+
 // holdsAt reports whether a message is to hold publishers back until a target has finished it.
 func (h *Hub) holdsAt(now time.Duration, t *target, fastest uint32) bool {
 	switch {
@@ -84,8 +98,8 @@ func (h *Hub) holdsAt(now time.Duration, t *target, fastest uint32) bool {
 	case t.stance.Has(account.IsStranger):
 		return !h.commons.DistrustsStrangers(now)
 	case t.stance.Has(account.IsJudged):
-		t.isOutrun = t.account.Speed()*slowestPart < fastest
-		return !t.isOutrun
+		t.company.IsOutrun = t.account.Speed()*slowestPart < fastest
+		return !t.company.IsOutrun
 	}
 	return t.stance.Has(account.IsAutomatic)
 }

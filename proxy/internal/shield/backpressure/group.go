@@ -55,12 +55,15 @@ func (h *Hub) exitGroup(filter string) {
 }
 
 // joinGroup makes the connection a member of its subscription's group, or brings its membership up to date.
-func (s *Subscriber) joinGroup(sub *subscription) {
+func (s *Subscriber) joinGroup(now time.Duration, sub *subscription) {
 	g := s.publisher.hub.groups[sub.filter]
 	joined := member{subscriber: s, protects: s.block != nil && (len(s.block.Topics) == 0 || sub.isListed)}
 	if i := slices.IndexFunc(g.members, func(m member) bool { return m.subscriber == s }); i >= 0 {
 		g.members[i] = joined
 	} else {
+		if len(g.members) == 0 {
+			s.publisher.hub.resumeGroup(now, g)
+		}
 		g.members = append(g.members, joined)
 		if s.groups == nil {
 			s.groups = map[string]*group{}
@@ -69,6 +72,13 @@ func (s *Subscriber) joinGroup(sub *subscription) {
 		s.addPart(g.Join(&s.member))
 	}
 	g.followMembers()
+}
+
+func (h *Hub) resumeGroup(now time.Duration, g *group) {
+	g.Resume(now)
+	if h.clustered { // a member may have fetched its messages through another replica meanwhile
+		g.ExcuseAll(now)
+	}
 }
 
 func (s *Subscriber) leaveGroup(now time.Duration, g *group) {

@@ -268,3 +268,22 @@ func TestConnectionsOnManyCoresLeaveNothingBehind(t *testing.T) {
 		t.Errorf("%+v", all)
 	}
 }
+
+func TestPublishersToManySessionsStayWithinTheirPartOfMemoryLimit(t *testing.T) {
+	s := newSite(32 * mib)
+	for i := range 5000 {
+		s.connect(fmt.Sprint("gone-", i), backpressure.Clean, "t").subscriber.Close(now, ever)
+	}
+	var publishers []*connection
+	grown := heapGrowth(func() {
+		for i := range 500 {
+			c := s.connect(fmt.Sprint("sender-", i), backpressure.Clean)
+			c.send("t", i, 1)
+			publishers = append(publishers, c)
+		}
+	})
+	if grown > 8*mib {
+		t.Errorf("they take %d MiB with a memory_limit of 32", grown/mib)
+	}
+	runtime.KeepAlive(publishers)
+}

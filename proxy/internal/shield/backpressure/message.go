@@ -24,6 +24,8 @@ type Message struct {
 	QoS byte
 	// Repeats says that it is a resend of one that is in flight, so that no subscriber is owed it again.
 	Repeats bool
+	// MayHaveArrived says that it is QoS 2 with DUP. The broker does not pass it on if it has it from an earlier connection.
+	MayHaveArrived bool
 }
 
 // fingerprint is the same on either side of the broker.

@@ -39,6 +39,7 @@ func (p *Publisher) beginSending() *sending {
 func (p *Publisher) Rest() {
 	hasPlace := p.hasPlaces() && (p.placeFor(false).At() != nil || p.placeFor(true).At() != nil)
 	if p.sending != nil && p.sending.unanswered.count() == 0 && !hasPlace {
+		p.freeUnanswered()
 		p.sending = nil
 	}
 }
@@ -76,6 +77,7 @@ func (p *Publisher) Send(now time.Duration, r credit.Request, m *Message, takeCr
 		t := &targets[i]
 		if t.account != turnAt && !t.admits(turnAt != nil) && !p.breaksCycle(now, t.account, r.Live) {
 			p.waitAt(now, t, r)
+			noteIfAlone(now, t, targets)
 			return limit.Backpressure
 		}
 	}
@@ -111,9 +113,11 @@ func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r cre
 		return
 	}
 	fingerprint, ofTopic := p.hub.fingerprint(&m.Content)
+	isAwaited := false
 	for i := range targets {
 		t := &targets[i]
-		logged := lag.Message{Fingerprint: fingerprint, Size: r.Size, Weight: t.weight, QoS: m.QoS, Kept: t.isKept, Excused: !t.isGranted}
+		logged := lag.Message{Fingerprint: fingerprint, Size: r.Size, Weight: t.weight, QoS: m.QoS, Kept: t.isKept}
+		logged.Excused = !t.isGranted || m.MayHaveArrived
 		if !t.stance.Has(account.IsGroup) { // a group's members get their messages in no order
 			logged.Stream = p.streamOf(ofTopic, m.QoS)
 		}
@@ -121,10 +125,14 @@ func (p *Publisher) enter(now time.Duration, targets []target, m *Message, r cre
 		if t.account == turnAt {
 			granted = p.placeFor(r.Acked)
 		}
-		entry := t.account.Enter(now, &logged, granted, t.isOutrun)
-		if m.QoS > 0 {
+		entry := t.account.Enter(now, &logged, granted, t.company)
+		if m.QoS > 0 && !entry.IsNone() {
 			p.awaitAnswer(now, m.ID, entry)
+			isAwaited = true
 		}
+	}
+	if !isAwaited {
+		p.skipAnswer(m)
 	}
 }
 

@@ -87,7 +87,7 @@ func (s *Subscriber) configure(now time.Duration, settings Settings) {
 		case sub.isListed && !slices.Contains(listed, sub.filter):
 			s.change(now, sub.filter, func(sub *subscription) { sub.isListed = false })
 		case sub.record != r:
-			s.joinGroup(sub)
+			s.joinGroup(now, sub)
 		}
 	}
 }
@@ -124,7 +124,7 @@ func (s *Subscriber) change(now time.Duration, filter string, edit func(*subscri
 	switch {
 	case sub.record == r:
 	case isKept:
-		s.joinGroup(sub)
+		s.joinGroup(now, sub)
 	default:
 		s.leaveGroup(now, s.groups[filter])
 	}

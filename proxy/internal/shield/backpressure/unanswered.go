@@ -3,19 +3,25 @@ package backpressure
 import (
 	"slices"
 	"time"
+	"unsafe"
 
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/account"
 	"github.com/mqtt-sluice/sluice/proxy/internal/shield/lag"
 )
 
-// maxUnanswered bounds a publisher's unanswered entries, of which a message has one for each subscriber.
-const maxUnanswered = 1 << 16
+const (
+	// maxUnanswered bounds a publisher's unanswered entries, of which a message has one for each subscriber.
+	maxUnanswered = 1 << 16
+	// Room for more than freeUnanswered is taken from the memory for messages that are due.
+	freeUnanswered = 64
+)
 
 // unanswered is where a publisher's QoS 1 and 2 messages stand in the logs, until the broker has answered them.
 // They are in the order of sending, which is nearly always that of the answers.
 type unanswered struct {
 	entries []sent
 	first   int // entries before it have been answered
+	charged int // bytes, to the commons
 }
 
 // sent is one message in one account. A message that is due nowhere has one with an empty entry.
@@ -26,6 +32,23 @@ type sent struct {
 
 func (u *unanswered) count() int { return len(u.entries) - u.first }
 
+// grow makes room for more entries, and reports whether there was memory for that.
+func (u *unanswered) grow(commons *account.Commons) bool {
+	size := max(2*u.count(), cap(u.entries), 1)
+	cost := max(size-freeUnanswered, 0) * int(unsafe.Sizeof(sent{}))
+	if size > maxUnanswered || !commons.Reserve(cost-u.charged) {
+		return false
+	}
+	entries := append(make([]sent, 0, size), u.entries[u.first:]...)
+	*u = unanswered{entries: entries, charged: cost}
+	return true
+}
+
+func (p *Publisher) freeUnanswered() {
+	p.hub.commons.Release(p.sending.unanswered.charged)
+	p.sending.unanswered = unanswered{}
+}
+
 // skipAnswer notes a message that is due nowhere, so that its answer does not search all the others.
 func (p *Publisher) skipAnswer(m *Message) {
 	if m.QoS > 0 && p.sending != nil && p.sending.unanswered.count() > 0 {
@@ -35,7 +58,7 @@ func (p *Publisher) skipAnswer(m *Message) {
 
 func (p *Publisher) awaitAnswer(now time.Duration, id uint16, entry account.Entry) {
 	u := &p.beginSending().unanswered
-	if u.count() >= maxUnanswered {
+	if len(u.entries) == cap(u.entries) && !u.grow(&p.hub.commons) {
 		entry.Answered(now, lag.Taken)
 		return
 	}
@@ -73,5 +96,5 @@ func (p *Publisher) abandonUnanswered() {
 	for _, entry := range u.entries[u.first:] {
 		entry.Answered(0, lag.Unknown)
 	}
-	*u = unanswered{}
+	p.freeUnanswered()
 }

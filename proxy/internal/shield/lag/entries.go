@@ -23,7 +23,8 @@ type entry struct {
 	uploadTime  uint8 // in seconds: how long a slow link may need for it, where no ack says when it has arrived
 	kept        bool  // the broker keeps it for a subscriber that is away
 	excused     bool  // it is no loss if it never comes
-	hasTwin     bool  // another entry has had its fingerprint, so a delivery may be either
+	protected   bool
+	hasTwin     bool // another entry has had its fingerprint, so a delivery may be either
 	endsStream  bool
 	overtaken   bool // a later message of its stream has come
 }

@@ -17,9 +17,10 @@ const (
 	forgetTime    = 10 * time.Second
 
 	// A message that the broker has not answered is not withheld, but it must not hold publishers for ever.
-	// QoS 2 gets longer, as it may be waiting for its sender's PUBREL.
-	unansweredTime     = 2 * time.Second
-	unansweredQoS2Time = 10 * time.Second
+	unansweredTime = 2 * time.Second
+	// QoS 2 may be waiting for its sender's PUBREL. Others wait long for that only where the subscriber is protected.
+	pubrelTime          = 80 * time.Millisecond
+	protectedPubrelTime = 10 * time.Second
 )
 
 // evidence is what the deliveries have shown of how far the broker has got.
@@ -136,8 +137,10 @@ func (e *entry) presumedTakenAt() time.Duration {
 	switch {
 	case e.takenAt != 0:
 		return e.takenAt
+	case e.qos == 2 && e.protected:
+		return e.sentAt + protectedPubrelTime
 	case e.qos == 2:
-		return e.sentAt + unansweredQoS2Time
+		return e.sentAt + pubrelTime
 	}
 	return e.sentAt + unansweredTime
 }

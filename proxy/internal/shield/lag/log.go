@@ -46,6 +46,8 @@ type Message struct {
 	Kept bool
 	// Excused says that it may well never come, so that it is not to be counted as missed.
 	Excused bool
+	// Protected says that the subscriber is promised it, so that it may hold publishers for long.
+	Protected bool
 }
 
 // Ref names a message for Answered. It stays safe to use when the message has left the log.
@@ -158,7 +160,7 @@ func (l *Log) Add(now time.Duration, m *Message) Ref {
 	l.serial = max(l.serial+1, 1)
 	*e = entry{
 		fingerprint: m.Fingerprint, sentAt: now, serial: l.serial, stream: m.Stream,
-		weight: uint32(m.Weight), qos: m.QoS, kept: m.Kept, excused: m.Excused,
+		weight: uint32(m.Weight), qos: m.QoS, kept: m.Kept, excused: m.Excused, protected: m.Protected,
 	}
 	if m.Stream != 0 {
 		e.previous = l.endStreamAt(i)
@@ -271,9 +273,10 @@ func (l *Log) Deliver(now time.Duration, fingerprint uint64, isStoredCopy bool) 
 		return l.DeliverUnlogged(now)
 	}
 	d.SentAt = e.sentAt
-	if e.state == due {
+	switch {
+	case e.state == due:
 		d.Weight = int(e.weight)
-	} else {
+	case e.takenAt != 0 && e.takenAt <= e.passedAt: // or it was passed for want of an answer, which shows no disorder
 		l.evidence.cameLate(now, e)
 	}
 	if e.state == missed {
@@ -283,8 +286,19 @@ func (l *Log) Deliver(now time.Duration, fingerprint uint64, isStoredCopy bool) 
 		l.evidence.delivered(now, e.sentAt)
 		l.passStream(now, e)
 	}
+	isTwinExcused := e.excused && e.hasTwin
 	l.remove(i)
+	if isTwinExcused {
+		l.excuseDue(fingerprint)
+	}
 	return d, true
+}
+
+// excuseDue excuses a due message whose delivery may have been put down to an excused twin, as a resend's is to its first copy.
+func (l *Log) excuseDue(fingerprint uint64) {
+	if i := l.lists[due].find(l.slots, fingerprint); i != 0 {
+		l.slots[i].excused = true
+	}
 }
 
 // Forget frees the messages that were missed more than a minute ago.
