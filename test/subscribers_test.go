@@ -129,6 +129,7 @@ tests:
       - {series: 'sluice_missed_messages_total{instance="block", policy="p"}', values: 0x21}
       - {series: 'sluice_backpressure_subscribers{instance="auto", policy="p"}', values: 0x21}
       - {series: 'sluice_backpressure_subscribers{instance="block", policy="p"}', values: 1x21}
+      - {series: 'sluice_backpressure_give_ups_total{instance="block", policy="p"}', values: 0x18 1x2}
 %s
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
@@ -139,9 +140,8 @@ tests:
           - {labels: '{alertname="SluiceHoldingForLong", instance="block"}', value: 1}
 `
 
-// longWait is publishers that wait for a subscriber for half a minute at a time, until it is given up.
+// longWait is publishers that wait for a subscriber for half a minute at a time.
 const longWait = `
-      - {series: 'sluice_backpressure_give_ups_total{instance="NAME", policy="p"}', values: 0x18 1x2}
       - {series: 'sluice_backpressure_waiting_publishers{instance="NAME", policy="p"}', values: 9x21}
       - {series: 'sluice_waiting_connections{instance="NAME", policy="q", direction="to_broker", limit="backpressure"}', values: 9x21}
       - {series: 'sluice_hold_seconds_bucket{instance="NAME", policy="q", direction="to_broker", le="30"}', values: 0x21}

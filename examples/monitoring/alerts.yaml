@@ -48,10 +48,7 @@ groups:
           summary: The broker dropped or denied messages for a subscriber of policy {{ $labels.policy }}. `sluice status` names it, and says what would stop that.
 
       - alert: SluiceSubscriberGivenUp
-        # This is for the policies that have a backpressure block.
-        expr: >-
-          sum by (instance, policy) (increase(sluice_backpressure_give_ups_total[5m])) > 0
-          and on (instance, policy) max_over_time(sluice_backpressure_subscribers[10m]) > 0
+        expr: sum by (instance, policy) (increase(sluice_backpressure_give_ups_total[5m])) > 0
         labels: {severity: critical}
         annotations:
           summary: A subscriber of policy {{ $labels.policy }} stopped finishing messages, and the broker may be dropping them. The log names it.

@@ -16,8 +16,8 @@ type subscriberTotals struct {
 	lagAge  time.Duration
 	waiting int
 	// These are of the connected subscribers that have a backpressure block.
-	withBlock       int
-	messages, bytes int64
+	withBlock, givenUp int
+	messages, bytes    int64
 }
 
 func sumSubscribers(all []stats.Subscriber) map[string]subscriberTotals {
@@ -38,10 +38,14 @@ func (t *subscriberTotals) add(s *stats.Subscriber) {
 	t.lag = max(t.lag, s.Lag)
 	t.lagAge = max(t.lagAge, s.LagAge)
 	t.waiting += s.Waiting
-	if s.HasBlock && s.Connected {
-		t.withBlock++
-		t.messages = max(t.messages, s.Messages)
-		t.bytes = max(t.bytes, s.Bytes)
+	if !s.HasBlock || !s.Connected {
+		return
+	}
+	t.withBlock++
+	t.messages = max(t.messages, s.Messages)
+	t.bytes = max(t.bytes, s.Bytes)
+	if s.Backpressure == stats.GivenUp {
+		t.givenUp++
 	}
 }
 
@@ -61,8 +65,8 @@ func (s scrape) backpressure(t subscriberTotals, shards []*stats.Counters) {
 	s.gauge("sluice_backpressure_lag_messages", "The largest lag under a backpressure block, in messages.", float64(t.messages))
 	s.gauge("sluice_backpressure_lag_bytes", "The largest lag under a backpressure block, in bytes.", float64(t.bytes))
 	s.gauge("sluice_backpressure_waiting_publishers", "Publishers that wait for this policy's subscribers.", float64(t.waiting))
-	s.gauge("sluice_backpressure_given_up_subscribers", "Subscribers that are not waited for until they have caught up.", float64(t.byState[stats.GivenUp]))
-	s.counter("sluice_backpressure_give_ups_total", "Times that a subscriber used up give_up_after or patience.",
+	s.gauge("sluice_backpressure_given_up_subscribers", "Subscribers with a backpressure block that are not waited for until they have caught up.", float64(t.givenUp))
+	s.counter("sluice_backpressure_give_ups_total", "Times that a subscriber with a backpressure block used up give_up_after.",
 		sum(shards, func(c *stats.Counters) *atomic.Int64 { return &c.GiveUps }))
 	s.counter("sluice_backpressure_cleared_messages_total", "Messages taken off a lag because the broker never delivered them.",
 		sum(shards, func(c *stats.Counters) *atomic.Int64 { return &c.LagCleared }))
