@@ -55,7 +55,8 @@ func TestTheExamplesRun(t *testing.T) {
 	same(t, "request-response", output(t, filepath.Join(dir, "request-response")), "request  \"hello\", to be answered on replies/7\nresponse \"HELLO\", for call-1\n")
 	// With backpressure the alarm has fewer than 500 readings ahead of it. How many it has otherwise depends on the machine.
 	want := `(?s)500 of 500 +500 of 500.*duplicates +[1-9]\d* +0\n.*all 16000 readings.*with backpressure[^\n]*\n +readings ahead of it +\d+ +[1-4]?\d?\d\n`
-	if out := output(t, filepath.Join(dir, "quickstart")); !regexp.MustCompile(want).MatchString(out) {
+	// Its scenes take half a minute on an idle machine.
+	if out := outputWithin(t, 10*Patience, filepath.Join(dir, "quickstart")); !regexp.MustCompile(want).MatchString(out) {
 		t.Errorf("the quickstart printed\n%s", out)
 	}
 }

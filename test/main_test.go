@@ -80,7 +80,12 @@ func legacy(broker, more string) Config {
 // output runs a program to its end, and returns its standard output.
 func output(t *testing.T, program string, args ...string) string {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	return outputWithin(t, Patience, program, args...)
+}
+
+func outputWithin(t *testing.T, limit time.Duration, program string, args ...string) string {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), limit)
 	defer cancel()
 	var complaints strings.Builder
 	cmd := exec.CommandContext(ctx, program, args...)
