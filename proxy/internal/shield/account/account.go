@@ -21,6 +21,14 @@ type Settings struct {
 // AutomaticLimit is the limit of an account without a backpressure block.
 func AutomaticLimit() credit.Amount { return credit.Amount{Messages: 500, Bytes: 8 << 20} }
 
+// LimitOf is the limit that a backpressure block sets, or the automatic one for nil.
+func LimitOf(block *policy.Backpressure) credit.Amount {
+	if block == nil {
+		return AutomaticLimit()
+	}
+	return credit.Amount{Messages: int64(block.Messages), Bytes: block.Bytes}
+}
+
 // unlimited is the room of an account that nobody has to wait for.
 const unlimited = math.MaxInt64
 
@@ -158,8 +166,7 @@ func (a *Account) baseLimit() credit.Amount {
 	if !a.hasBlock {
 		return AutomaticLimit()
 	}
-	b := a.settings.Policy.Backpressure
-	return credit.Amount{Messages: int64(b.Messages), Bytes: b.Bytes}
+	return LimitOf(a.settings.Policy.Backpressure)
 }
 
 func (a *Account) limit() credit.Amount {

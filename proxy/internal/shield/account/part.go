@@ -69,8 +69,8 @@ func (pt *Part) CountDelivered(messages int64) { pt.account.delivered.Add(messag
 // Progress is how far a connection has got, on any topic, at the end of an event.
 type Progress struct {
 	Done Work
-	// Others is the deliveries that have come in this event, and were due in no account.
-	Others int32
+	// HasOthers says that a delivery has come in this event that was due in no account.
+	HasOthers bool
 	// Unacked is the deliveries that await the client's ack. Busy says that it has any to acknowledge or to read.
 	Unacked int
 	Busy    bool

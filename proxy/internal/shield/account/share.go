@@ -143,7 +143,7 @@ func (sh *share) apply(now time.Duration, p *Progress) {
 		act.patience.progressAt = now
 		act.probe.finishingAt = now
 	}
-	if p.Others > 0 {
+	if p.HasOthers {
 		act.probe.spoiled = true
 	}
 	paid := p.Done.Acked

@@ -62,7 +62,7 @@ func (s *Subscriber) joinGroup(now time.Duration, sub *subscription) {
 		g.members[i] = joined
 	} else {
 		if len(g.members) == 0 {
-			s.publisher.hub.resumeGroup(now, g)
+			s.publisher.hub.resume(now, g.record)
 		}
 		g.members = append(g.members, joined)
 		if s.groups == nil {
@@ -72,13 +72,6 @@ func (s *Subscriber) joinGroup(now time.Duration, sub *subscription) {
 		s.addPart(g.Join(&s.member))
 	}
 	g.followMembers()
-}
-
-func (h *Hub) resumeGroup(now time.Duration, g *group) {
-	g.Resume(now)
-	if h.clustered { // a member may have fetched its messages through another replica meanwhile
-		g.ExcuseAll(now)
-	}
 }
 
 func (s *Subscriber) leaveGroup(now time.Duration, g *group) {

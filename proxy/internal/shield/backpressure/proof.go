@@ -22,8 +22,8 @@ const (
 // traffic is what a subscriber needs only while one of its accounts is active.
 type traffic struct {
 	// What the present event has done.
-	done   account.Work
-	others int32 // deliveries that came, and were due in no account
+	done      account.Work
+	hasOthers bool // a delivery came that was due in no account
 
 	written   int64   // bytes of output for the client in earlier events, counted from any point
 	unwritten pending // QoS 0, by where it ends in that output
@@ -49,10 +49,7 @@ func (s *Subscriber) awaitProof(now time.Duration, token Token) {
 	tr := s.traffic
 	tr.unproven.add(s.lastPing+1, token, 0)
 	tr.unpinged = tr.unpinged.Plus(token.holding())
-	limit := account.AutomaticLimit()
-	if s.block != nil {
-		limit = credit.Amount{Messages: int64(s.block.Messages), Bytes: s.block.Bytes}
-	}
+	limit := account.LimitOf(s.block)
 	switch {
 	case tr.unpinged.Messages >= min(acksPerPing, limit.Messages/4), tr.unpinged.Bytes >= limit.Bytes/4:
 		tr.pingAt = now

@@ -53,10 +53,7 @@ func (p *Publisher) Resume(now time.Duration, c Client, settings Settings, start
 	if start == Clean {
 		r.Clear()
 	}
-	r.Resume(now)
-	if h.clustered { // it may have fetched its messages through another replica meanwhile
-		r.ExcuseAll(now)
-	}
+	h.resume(now, r)
 	return p.hold(now, r, c, settings)
 }
 
@@ -142,6 +139,14 @@ func (h *Hub) Sweep(now time.Duration) {
 }
 
 // The rest of this file runs under the hub's lock.
+
+// resume readies the record of a session or a group for a connection that comes back to it.
+func (h *Hub) resume(now time.Duration, r *record) {
+	r.Resume(now)
+	if h.clustered { // its messages may have been fetched through another replica meanwhile
+		r.ExcuseAll(now)
+	}
+}
 
 func (h *Hub) beginAbsence(r *record, expiresAt time.Duration, isActive bool) {
 	cost := absenceCost + int64(len(r.Name())+len(r.username)) + int64(r.filterMemory)

@@ -71,7 +71,7 @@ func (s *Subscriber) Arrived(now time.Duration, c *Content, retain bool) Token {
 		token = s.claim(now, func(log *lag.Log) (lag.Delivery, bool) { return log.DeliverUnlogged(now) })
 	}
 	if token.part == 0 {
-		s.traffic.others++
+		s.traffic.hasOthers = true
 	}
 	return token
 }
@@ -184,12 +184,12 @@ func (s *Subscriber) settleTraffic(now time.Duration, p Progress) {
 	s.takeWritten(p.Unsent)
 	s.takeProven(now, p.PingsAnswered)
 	progress := account.Progress{
-		Done: tr.done, Others: tr.others, Unacked: p.Unacked, Busy: p.Busy,
+		Done: tr.done, HasOthers: tr.hasOthers, Unacked: p.Unacked, Busy: p.Busy,
 		PingsSent: s.lastPing, PingsAnswered: p.PingsAnswered, PingTook: tr.timePing(now, p.PingsAnswered),
 		HasUnpingedAcks: tr.unpinged.Messages > 0,
 	}
 	tr.done = account.Work{}
-	tr.others = 0
+	tr.hasOthers = false
 	tr.deadline = tr.forgetAt
 	for i := range s.parts {
 		part := &s.parts[i]
